@@ -1,0 +1,3 @@
+"""Where behaviour settles: complementarity, persuasion, mean field games, signaling and continuation."""
+
+__all__: list[str] = []

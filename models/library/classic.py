@@ -1,0 +1,40 @@
+"""The textbook models, in shares of a closed population, with no behaviour."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import Any
+
+from ..model import Model, Parameter
+
+_BETA = Parameter(0.5, "transmission rate", "1/day", (0, inf))
+_GAMMA = Parameter(0.25, "recovery rate", "1/day", (0, inf))
+_SIGMA = Parameter(0.2, "rate of becoming infectious", "1/day", (0, inf))
+_LABELS = {"S": "susceptible share", "E": "exposed share", "I": "infected share", "R": "recovered share"}
+
+
+def _model(name: str, rates: dict[str, str], **parameters: Parameter) -> Model:
+    states = dict.fromkeys(name.upper())
+    return Model(
+        name=name,
+        rates=rates,
+        parameters={"beta": _BETA, "gamma": _GAMMA, **parameters},
+        initial=dict.fromkeys(states, 0.0) | {"S": 0.99, "I": 0.01},
+        labels={"t": "time (days)"} | {state: _LABELS[state] for state in states},
+    )
+
+
+def sir(**parameters: Any) -> Model:
+    """Susceptible, infected, recovered."""
+    return _model("sir", {"S -> I": "beta*I", "I -> R": "gamma"}).with_parameters(parameters)
+
+
+def sis(**parameters: Any) -> Model:
+    """Susceptible, infected, and susceptible again."""
+    return _model("sis", {"S -> I": "beta*I", "I -> S": "gamma"}).with_parameters(parameters)
+
+
+def seir(**parameters: Any) -> Model:
+    """Susceptible, exposed, infected, recovered."""
+    rates = {"S -> E": "beta*I", "E -> I": "sigma", "I -> R": "gamma"}
+    return _model("seir", rates, sigma=_SIGMA).with_parameters(parameters)

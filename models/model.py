@@ -1,0 +1,337 @@
+"""`Model`: states, parameters, equations and named outputs, as plain data. It knows of no problem."""
+
+from __future__ import annotations
+
+import copy
+import graphlib
+import math
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from .bounds import Bounds
+from .curves import Schedule
+from .errors import InputError, choice, listed, number, shown, table, unknown
+from .expressions import NAME, Expression, Tree, write
+from .numeric import Array
+
+MAX_STATES = 2000
+MAX_NAMES = 50_000
+
+Value = float | Expression | Schedule
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter's default with its meaning, unit and range. `positive` excludes zero."""
+
+    default: Any
+    meaning: str = ""
+    unit: str = ""
+    range: tuple[float, float] = (-math.inf, math.inf)
+    positive: bool = False
+
+
+def read_value(key: str, source: Any) -> Value:
+    """A parameter's value: a number, an expression of `t` and other parameters, or a schedule."""
+    if isinstance(source, Mapping | Schedule):
+        return Schedule.read(key, source)
+    if isinstance(source, list | tuple | np.ndarray):
+        raise InputError(key, "a list needs a model with groups; a schedule is { t = [...], values = [...] }.")
+    if isinstance(source, str | Expression) or callable(source):
+        expression = Expression.read(key, source)
+        return expression if expression.names else number(key, expression.value({}))
+    return number(key, source)
+
+
+def read_flow(key: str, arrow: Any) -> tuple[str, str]:
+    """The two ends of "S -> I". An empty end is the outside world."""
+    ends = [end.strip() for end in re.split("->|→", str(arrow))]
+    if len(ends) != 2 or ends[0] == ends[1]:
+        raise InputError(key, f'expected a move such as "S -> I", "-> S" or "I ->", got {shown(arrow)}.')
+    return ends[0], ends[1]
+
+
+def check_name(key: str, name: Any) -> str:
+    if not isinstance(name, str) or not NAME.fullmatch(name):
+        raise InputError(key, f"{shown(name)} is not a name: use letters, digits and _, and start with a letter.")
+    if name in ("t", "pi"):
+        raise InputError(key, f"'{name}' is reserved (t is time, pi is 3.14...); choose another name.")
+    return name
+
+
+class Model:
+    """A system of ordinary differential equations. Once made it never changes: `with_...` gives a changed copy.
+
+    `rates` maps "S -> I" to the rate at which one person moves; "I ->" is a rate of leaving and "-> S" a total
+    inflow. `equations` maps further states to their derivatives. Any other name in these is a parameter, which may
+    stay without a value if a problem is to choose or estimate it. `coordinates` maps a state to "log" or "logit".
+    `ranges` bounds states and outputs where the model makes sense; `compartments` (by default the states of `rates`)
+    may not turn negative, and keep their total unless people enter or leave.
+    """
+
+    def __init__(
+        self,
+        equations: Mapping[str, Any] | None = None,
+        *,
+        rates: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        coordinates: Mapping[str, str] | None = None,
+        ranges: Mapping[str, Any] | None = None,
+        compartments: Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        name: str = "",
+    ) -> None:
+        self.name = name
+        self._rates: dict[tuple[str, str], Expression] = {}
+        for arrow, rate in table("model.rates", rates or {}).items():
+            key = f"model.rates.{arrow}"
+            if (flow := read_flow(key, arrow)) in self._rates:
+                raise InputError(key, "this move is given twice; add the two rates in one expression.")
+            self._rates[flow] = Expression.read(key, rate)
+        self._equations = _flow_equations(self._rates)
+        moved = tuple(self._equations)
+        for state, source in table("model.equations", equations or {}).items():
+            key = f"model.equations.{state}"
+            if check_name(key, state) in self._equations:
+                raise InputError(key, f"{state} already gets its equation from the rates.")
+            self._equations[state] = Expression.read(key, source)
+        self.states = tuple(self._equations)
+        if not 1 <= len(self.states) <= MAX_STATES:
+            raise InputError("model", f"a model needs from 1 to {MAX_STATES} states, not {len(self.states)}.")
+
+        named = moved if compartments is None else listed("model.compartments", compartments)
+        self.compartments = tuple(choice("model.compartments", "state", state, self.states) for state in named)
+        self.closed = all(all(flow) for flow in self._rates)
+        self._outputs: dict[str, Expression] = {}
+        self._coordinates: dict[str, str] = {}
+        self._ranges = dict.fromkeys(self.compartments, (0.0, math.inf))
+        self._labels: dict[str, str] = {}
+        self._specs: dict[str, Parameter] = {}
+        self._parameters: dict[str, Value] = {}
+        self._initial: dict[str, Expression] = {}
+        self._annotate(outputs, coordinates, ranges, labels)
+        self._set_initial(initial or {})
+        self._set_parameters(parameters or {}, None)
+
+    @property
+    def equations(self) -> Mapping[str, Expression]:
+        return MappingProxyType(self._equations)
+
+    @property
+    def rates(self) -> Mapping[tuple[str, str], Expression]:
+        return MappingProxyType(self._rates)
+
+    @property
+    def outputs(self) -> Mapping[str, Expression]:
+        return MappingProxyType(self._outputs)
+
+    @property
+    def parameters(self) -> Mapping[str, Value]:
+        return MappingProxyType(self._parameters)
+
+    @property
+    def initial(self) -> Mapping[str, Expression]:
+        return MappingProxyType(self._initial)
+
+    @property
+    def coordinates(self) -> Mapping[str, str]:
+        return MappingProxyType(self._coordinates)
+
+    @property
+    def ranges(self) -> Mapping[str, tuple[float, float]]:
+        """Where each state and output that has a range must stay."""
+        return MappingProxyType(self._ranges)
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """What each name means, as far as the model says."""
+        return {name: spec.meaning for name, spec in self._specs.items() if spec.meaning} | self._labels
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """The parameters that are plain numbers."""
+        return {name: value for name, value in self._parameters.items() if isinstance(value, float)}
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """Every parameter, with a value or without."""
+        formulas = [*self._equations.values(), *self.definitions.values(), *self._initial.values()]
+        names = dict.fromkeys([*self._parameters, *(name for formula in formulas for name in formula.names)])
+        return tuple(n for n in names if n != "t" and n not in self._equations and n not in self._outputs)
+
+    @property
+    def definitions(self) -> dict[str, Expression]:
+        """Outputs, and parameters given by expressions, each after those that it uses."""
+        found = {name: value for name, value in self._parameters.items() if isinstance(value, Expression)} | self._outputs
+        uses = {name: [other for other in formula.names if other in found] for name, formula in found.items()}
+        try:
+            return {name: found[name] for name in graphlib.TopologicalSorter(uses).static_order()}
+        except graphlib.CycleError as error:
+            circle = error.args[1]
+            raise InputError(found[circle[0]].key, f"defined in a circle: {' -> '.join(circle)}.") from None
+
+    @property
+    def structure(self) -> Hashable:
+        """All but the numbers: models that share it share whatever was built for one of them."""
+        parameters = tuple((n, None if isinstance(value, float) else value) for n, value in self._parameters.items())
+        return tuple(self._equations.items()), tuple(self._outputs.items()), parameters, tuple(self._coordinates.items())
+
+    def spec(self, name: str) -> Parameter:
+        """A parameter's meaning, unit and range."""
+        return self._specs.get(name) or Parameter(self._parameters.get(name))
+
+    def check_range(self, key: str, name: str, *values: float) -> None:
+        """Refuse values that the parameter `name` may not take."""
+        spec = self.spec(name)
+        for value in values:
+            number(key, value, *spec.range, infinite=True)
+            if spec.positive and value <= 0:
+                raise InputError(key, f"{value:g} is outside its range (0, {spec.range[1]:g}].")
+
+    def values_at_start(self) -> dict[str, float]:
+        """The value at time 0 of each parameter that has one without knowing the state."""
+        values = {"t": 0.0} | self.constants
+        values |= {n: float(v.curve()(0.0)[0]) for n, v in self._parameters.items() if isinstance(v, Schedule)}
+        for name, formula in self.definitions.items():
+            if name in self._parameters and all(other in values for other in formula.names):
+                values[name] = formula.value(values)
+        return values
+
+    def initial_state(self) -> Array:
+        values = self.values_at_start() if any(formula.names for formula in self._initial.values()) else {}
+        state = []
+        for name in self.states:
+            if name not in self._initial:
+                raise InputError(f"initial.{name}", "missing: every state needs an initial value.")
+            state.append(self._checked_start(name, self._initial[name].value(values)))
+        return np.array(state)
+
+    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Model:
+        """A copy with other values for some parameters."""
+        return self.adding_parameters({**(values or {}), **more}, ())
+
+    def adding_parameters(self, values: Mapping[str, Any], used: Iterable[str]) -> Model:
+        """As `with_parameters`, and new names are welcome if they are among those that a problem has `used`."""
+        model = self._copy()
+        model._set_parameters(values, used)
+        return model
+
+    def with_initial(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Model:
+        """A copy that starts elsewhere. If other compartments change and the first does not, it takes the remainder."""
+        given = {**(values or {}), **more}
+        model = self._copy()
+        model._set_initial(given)
+        changed = [name for name in self.compartments if name in given]
+        if changed and self.compartments[0] not in given and all(name in self._initial for name in self.compartments):
+            first = self.compartments[0]
+            terms = [(1, self._initial[name].tree) for name in (first, *changed)]
+            tree = ("sum", (*terms, *((-1, model._initial[name].tree) for name in changed)))
+            model._set_initial({first: Expression(write(tree), tree, f"initial.{first}")}, " (the remainder)")
+        return model
+
+    def with_outputs(self, outputs: Mapping[str, Any] | None = None, /, **more: Any) -> Model:
+        """A copy with more named expressions."""
+        return self.annotated(outputs={**(outputs or {}), **more})
+
+    def annotated(self, outputs: Any = None, coordinates: Any = None, ranges: Any = None, labels: Any = None) -> Model:
+        """A copy with more outputs, coordinates, ranges or labels."""
+        model = self._copy()
+        model._annotate(outputs, coordinates, ranges, labels)
+        return model
+
+    def __repr__(self) -> str:
+        lines = [f"{state}' = {formula.text}" for state, formula in self._equations.items()]
+        lines += [f"{name} = {formula.text}" for name, formula in self._outputs.items()]
+        lines += [", ".join(f"{name} = {getattr(value, 'text', value)}" for name, value in self._parameters.items())]
+        return "\n  ".join([f"Model {self.name}".strip(), *lines]).rstrip()
+
+    def _copy(self) -> Model:
+        model = copy.copy(self)
+        vars(model).update({name: dict(value) for name, value in vars(self).items() if isinstance(value, dict)})
+        return model
+
+    def _annotate(self, outputs: Any, coordinates: Any, ranges: Any, labels: Any) -> None:
+        for name, source in table("model.outputs", outputs or {}).items():
+            key = f"model.outputs.{name}"
+            if check_name(key, name) in self._equations or name in self._parameters or name in self._outputs:
+                raise InputError(key, f"the model already has something called {name}.")
+            self._outputs[name] = Expression.read(key, source)
+        if len(self.definitions) > MAX_NAMES:
+            raise InputError("model.outputs", f"the limit is {MAX_NAMES} outputs.")
+        for name, kind in table("model.coordinates", coordinates or {}).items():
+            key = f"model.coordinates.{name}"
+            choice(key, "state", name, self.states)
+            self._coordinates[name] = choice(key, "coordinate", kind, ("log", "logit"))
+            self._ranges[name] = (0.0, 1.0) if kind == "logit" else self._ranges.get(name, (0.0, math.inf))
+        for name, ends in table("model.ranges", ranges or {}).items():
+            key = f"model.ranges.{name}"
+            bounds = Bounds.read(key, ends)
+            self._ranges[choice(key, "state or output", name, [*self.states, *self._outputs])] = bounds.min, bounds.max
+        for name, label in table("model.labels", labels or {}).items():
+            known = ["t", *self.states, *self._outputs, *self.parameter_names]
+            self._labels[choice(f"model.labels.{name}", "name", name, known)] = str(label)
+
+    def _checked_start(self, name: str, value: float, note: str = "") -> float:
+        low, high = self._ranges.get(name, (-math.inf, math.inf))
+        if low - 1e-14 <= value <= high + 1e-14:  # A remainder may miss its bound by rounding.
+            value = min(max(value, low), high)
+        return number(f"initial.{name}{note}", value, low, high)
+
+    def _set_initial(self, values: Mapping[str, Any], note: str = "") -> None:
+        for name, source in table("initial", values).items():
+            key = f"initial.{name}"
+            choice(key, "state", name, self.states)
+            formula = Expression.read(key, source)
+            if not formula.names:
+                formula = Expression.read(key, self._checked_start(name, formula.value({}), note))
+            elif states := [other for other in formula.names if other in self._equations or other in self._outputs]:
+                raise InputError(key, f"an initial value may use parameters, but not {states[0]}.")
+            self._initial[name] = formula
+
+    def _set_parameters(self, values: Mapping[str, Any], used: Iterable[str] | None) -> None:
+        given = table("parameters", values)
+        if len(given) > MAX_NAMES:
+            raise InputError("parameters", f"the limit is {MAX_NAMES} parameters.")
+        known = dict.fromkeys([*self.parameter_names, *(used or ())])
+        for name, source in given.items():
+            key = f"parameters.{name}"
+            if check_name(key, name) in self._equations or name in self._outputs:
+                kind = "a state; its start belongs under [initial]" if name in self._equations else "an output"
+                raise InputError(key, f"{name} is {kind}.")
+            if isinstance(source, Parameter):
+                self._specs[name], known[name], source = source, None, source.default
+                if source is None:
+                    continue
+            value = self._parameters[name] = read_value(key, source)
+            if isinstance(value, Expression):
+                known |= dict.fromkeys(value.names)
+            else:
+                self.check_range(key, name, *(value.values if isinstance(value, Schedule) else [value]))
+        for name in given:
+            if name not in known:
+                error = unknown(f"parameters.{name}", "parameter", name, known)
+                raise InputError(error.key, f"{error.reason} Nothing uses this name.")
+        if self.definitions:
+            for name, start in self.values_at_start().items():
+                if name in self._specs:
+                    self.check_range(f"parameters.{name}", name, start)
+
+
+def _flow_equations(rates: Mapping[tuple[str, str], Expression]) -> dict[str, Expression]:
+    terms: dict[str, list[tuple[int, Tree]]] = {}
+    keys: dict[str, str] = {}
+    for (source, target), rate in rates.items():
+        flow = ("product", ((1, rate.tree), (1, ("name", source)))) if source else rate.tree
+        for state, sign in ((source, -1), (target, 1)):
+            if state:
+                terms.setdefault(check_name(rate.key, state), []).append((sign, flow))
+                keys.setdefault(state, rate.key)
+    trees = {state: ("sum", tuple(parts)) for state, parts in terms.items()}
+    return {state: Expression(write(tree), tree, keys[state]) for state, tree in trees.items()}

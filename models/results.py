@@ -1,0 +1,125 @@
+"""The one shape that every answer has: numbers, the method that ran, and a certificate that decides success."""
+
+from __future__ import annotations
+
+import dataclasses
+import html
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+from .errors import InputError, SolveError, choice
+from .progress import Stopwatch
+
+# A table is its columns by name, all of one length.
+Table = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Check:
+    """One test of an answer. It passes when `value <= tolerance`, so never when the value is NaN."""
+
+    name: str
+    value: float
+    tolerance: float
+    detail: str = ""
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.value <= self.tolerance)
+
+    def __str__(self) -> str:
+        verdict = "within" if self.passed else "NOT within"
+        return f"{self.name}: {self.value:.2g}, {verdict} {self.tolerance:.2g}" + (f" ({self.detail})" if self.detail else "")
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Checks made without trusting the solver. One with no checks does not pass."""
+
+    checks: tuple[Check, ...] = ()
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.checks) and not self.failures
+
+    @property
+    def failures(self) -> tuple[Check, ...]:
+        return tuple(check for check in self.checks if not check.passed)
+
+    def __iter__(self) -> Iterator[Check]:
+        return iter(self.checks)
+
+    def __getitem__(self, name: str) -> Check:
+        return {check.name: check for check in self.checks}[name]
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.checks))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """An answer. Subclasses add their numbers and say, in `results` and `tables`, how these are saved."""
+
+    task: ClassVar[str] = ""
+
+    certificate: Certificate = Certificate()
+    claim: str = ""  # what the answer is, if it is verified: "local optimum", "all equilibria", ...
+    method: Mapping[str, Any] = field(default_factory=dict)  # "name", "solver", and whatever else really ran
+    warnings: tuple[str, ...] = ()
+    labels: Mapping[str, str] = field(default_factory=dict)  # what the columns of the tables mean, for figures
+    timing: Mapping[str, float] = field(default_factory=dict)
+    failure: tuple[str, str] | None = None  # ("infeasible" or "unsolved", why)
+
+    @property
+    def status(self) -> str:
+        if self.failure:
+            return self.failure[0]
+        return "verified" if self.certificate.passed else "unverified"
+
+    @property
+    def message(self) -> str:
+        if self.failure:
+            return self.failure[1]
+        if self.certificate.passed:
+            return self.claim
+        return "The answer fails its certificate. " + "; ".join(map(str, self.certificate.failures)) + "."
+
+    def results(self) -> dict[str, Any]:
+        """The headline numbers: the "results" of result.json, less the warnings."""
+        return {}
+
+    def tables(self) -> dict[str, Table]:
+        """The tidy tables, the main one first."""
+        return {}
+
+    def to_frame(self, table: str | None = None) -> Any:
+        """The main table, or the one named, as a pandas DataFrame."""
+        import pandas as pd
+
+        tables = self.tables()
+        if not tables:
+            raise InputError("table", f"this result ({self.status}) has no tables.")
+        return pd.DataFrame(tables[choice("table", "table", table or next(iter(tables)), tables)])
+
+    def conclude(self, watch: Stopwatch, strict: bool = True) -> Self:
+        """The last step of every solve: stamp the timing, and raise unless verified or the caller wants a status."""
+        result = dataclasses.replace(self, timing=watch.timing(), method={**self.method, "iterations": watch.iterations})
+        if strict and result.status != "verified":
+            raise SolveError(result.message, result.status, result)
+        return result
+
+    def _headline(self) -> dict[str, str]:
+        plain = {name: value for name, value in self.results().items() if isinstance(value, float | int | str)}
+        return {name: f"{value:.8g}" if isinstance(value, float) else str(value) for name, value in plain.items()}
+
+    def __repr__(self) -> str:
+        numbers = "".join(f", {name}={value}" for name, value in self._headline().items())
+        return f"<{type(self).__name__}: {self.status}{numbers}>"
+
+    def _repr_html_(self) -> str:
+        rows = [*self._headline().items(), *(("check", check) for check in self.certificate)]
+        rows += [("warning", warning) for warning in self.warnings]
+        cell = '<td style="text-align:left">{}</td>'.format
+        body = "".join(f"<tr>{cell(html.escape(name))}{cell(html.escape(str(value)))}</tr>" for name, value in rows)
+        return f"<p><b>{html.escape(self.status)}</b>: {html.escape(self.message)}</p><table>{body}</table>"

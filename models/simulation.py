@@ -1,0 +1,77 @@
+"""The verb `simulate`, and its result."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .curves import spread
+from .errors import number, positive
+from .integrator import integrate
+from .model import Model
+from .numeric import Array
+from .progress import Stopwatch, phase
+from .results import Certificate, Check, Result, Table
+from .trajectory import Peak, Trajectory
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Simulation(Result):
+    """A model's course over time."""
+
+    task: ClassVar[str] = "simulate"
+    trajectory: Trajectory
+
+    @functools.cached_property
+    def final(self) -> dict[str, float]:
+        """Each state and output at the end."""
+        return self.trajectory.final()
+
+    @functools.cached_property
+    def peak(self) -> dict[str, Peak]:
+        """The `value` and `time` of each state's and output's maximum over continuous time."""
+        return self.trajectory.peak()
+
+    def sample(self, expression: Any, times: Any) -> Array:
+        """Any expression of the model's names, as text or a Python function, at one time or many."""
+        return self.trajectory.sample(expression, times)
+
+    def results(self) -> dict[str, Any]:
+        return {"final": self.final, "peak": {name: peak._asdict() for name, peak in self.peak.items()}}
+
+    def tables(self) -> dict[str, Table]:
+        return {"trajectory": self.trajectory.table()}
+
+
+def simulate(model: Model, horizon: float, *, tolerance: float = 1e-6, strict: bool = True) -> Simulation:
+    """Follow the model from time 0 to `horizon`.
+
+    A second, looser integration must agree to `tolerance`, relative to each state's largest size.
+    """
+    watch = Stopwatch()
+    horizon, tolerance = positive("problem.horizon", horizon), number("method.tolerance", tolerance, 1e-10, 0.1)
+    trajectory = integrate(model, horizon, tolerance=1e-12)
+    with phase("verify"):
+        other = integrate(model, horizon, tolerance=1e-11)
+        certificate = Certificate((agreement(trajectory, other, tolerance), *trajectory.sanity()))
+    return Simulation(
+        trajectory=trajectory,
+        certificate=certificate,
+        claim="A simulation that a second integration confirms.",
+        method={"name": "lsoda", "solver": None, "tolerance": tolerance},
+        warnings=trajectory.cautions(),
+        labels=model.labels,
+    ).conclude(watch, strict)
+
+
+def agreement(one: Trajectory, other: Trajectory, tolerance: float) -> Check:
+    """The largest difference between two runs of a model, relative to each state's largest size."""
+    times = spread(one.path.breaks, [0.3, 0.7, 1.0]).ravel()
+    first, second = (run.symbols.decode(run.arguments(times)[1]) for run in (one, other))
+    size = np.abs(first).max(axis=0)
+    gap = np.abs(first - second) / np.maximum(size, 1e-9 * size.max() + 1e-300)
+    row, k = np.unravel_index(np.argmax(gap), gap.shape)
+    return Check("integration", float(gap[row, k]), tolerance, f"largest in {one.model.states[k]} at t = {times[row]:.4g}")

@@ -74,6 +74,14 @@ class Symbols:
         constants = model.constants
         return np.array([constants[name] for name in self.constants], float)
 
+    def slopes(self, formula: Expression, model: Model) -> dict[str, float]:
+        """At time 0, the derivatives of a formula of the parameters with respect to the constants that it uses."""
+        if not formula.names:
+            return {}
+        gradient = ca.Function("slopes", [self.t, self.p], [ca.gradient(self.of(formula), self.p)])
+        found = gradient(0, self.values(model)).full().ravel()
+        return {name: float(slope) for name, slope in zip(self.constants, found, strict=True) if slope}
+
     def encode(self, x: Any) -> Array:
         z = np.array(x, float)
         for k, kind in enumerate(self.coordinates):

@@ -1,0 +1,23 @@
+"""Choosing over time: the program and its solvers, transcriptions, global search, verification, feedback, estimation."""
+
+from .control.comparison import compare
+from .control.methods import Collocation, Method, MultipleShooting
+from .control.problem import Control, Problem
+from .control.receding import ClosedLoop, RecedingHorizon
+from .control.solution import Solution
+from .control.solve import solve
+from .solvers.catalogue import Solver
+
+__all__ = [
+    "ClosedLoop",
+    "Collocation",
+    "Control",
+    "Method",
+    "MultipleShooting",
+    "Problem",
+    "RecedingHorizon",
+    "Solution",
+    "Solver",
+    "compare",
+    "solve",
+]

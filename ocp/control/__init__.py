@@ -1,0 +1,1 @@
+"""Optimal control: the problem, its transcriptions, the search for a good basin, refinement and verification."""

@@ -1,0 +1,71 @@
+"""Other policies beside an optimal one: those that a user names, and the best constant one."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...models.breakpoints import merge
+from ...models.errors import InputError, SolveError, shown, table
+from .certificate import VIOLATION, try_out
+from .guesses import read_policy, span
+from .job import Job
+from .levels import Levels
+from .methods import Method
+from .plan import Policy
+from .solution import Solution
+from .solve import solve
+
+BEST_CONSTANT = "best-constant"
+
+
+def compare(solution: Solution, policies: Mapping[str, Any]) -> Solution:
+    """The solution with other policies simulated beside it, for its results, tables and figure.
+
+    Each name gives "best-constant", or a table with a number, a list or a schedule for each control.
+    """
+    problem = dataclasses.replace(solution.problem, horizon=solution.horizon)
+    job, others = Job(problem, solution._settings), {}
+    for name, source in table("problem.compare", policies).items():
+        policy = read_comparison(job, name, source) or _best_constant(job)
+        try:
+            trial = try_out(job, policy)
+        except SolveError as error:
+            solution = dataclasses.replace(solution, warnings=(*solution.warnings, f"'{name}' is left out. {error.message}"))
+        else:
+            others[name] = trial.cost, trial.violation <= VIOLATION, trial.trajectory
+    return dataclasses.replace(solution, _others=others)
+
+
+def read_comparison(job: Job, name: str, source: Any) -> Policy | None:
+    """The policy that a user wrote; None for the best constant one."""
+    key, mesh = f"problem.compare.{name}", job.mesh(1)
+    if isinstance(source, str):
+        if source != BEST_CONSTANT:
+            raise InputError(key, f'expected "{BEST_CONSTANT}" or a table of controls, got {shown(source)}.')
+        return None
+    if missing := [control for control in job.problem.controls if control not in table(key, source, job.problem.controls)]:
+        raise InputError(key, f"give a value for {missing[0]} too.")
+    read_policy(job, key, source, mesh, 1)
+    for value in source.values():
+        times = value.get("t") if isinstance(value, Mapping) else getattr(value, "t", None)
+        mesh = merge(mesh[0], mesh[-1], mesh, np.linspace(mesh[0], mesh[-1], np.size(value) + 1) if times is None else times)
+    return read_policy(job, key, source, mesh, 1)
+
+
+def _best_constant(job: Job) -> Policy:
+    """The best of a grid of constant policies, polished if its controls are continuous."""
+    problem = dataclasses.replace(job.problem, windows=1)
+    count = max(2, int(128 ** (1 / len(problem.controls))))
+    axes = [c.values or np.linspace(low, high, count) for c, low, high in zip(problem.controls.values(), *span(job), strict=True)]
+    levels = Levels(Job(problem, job.method), 1)
+    ranked = levels.rate(np.array(list(itertools.islice(itertools.product(*axes), 4096)))[:, None])
+    best = levels.policy(ranked.values[np.lexsort((ranked.costs, np.maximum(ranked.violations, VIOLATION)))[0]])
+    if any(control.levels for control in problem.controls.values()):
+        return best
+    polished = solve(problem, Method(search="local", solver=job.solver, tolerance=1e-4), guess=best, strict=False)
+    return polished._need(polished._policy) if polished.status == "verified" else best

@@ -1,0 +1,80 @@
+"""How a control problem becomes a finite program. A method is a small value object that knows no model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ...models.errors import InputError, choice, count, number, shown
+from ..collocation import scheme
+from ..solvers.catalogue import Solver
+from .problem import MAX_INTERVALS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """The settings that all methods share. Used by itself, it leaves the choice of a method to epiopt.
+
+    `tolerance` bounds the estimated discretisation error, relative to the objective. `intervals` is the first mesh,
+    which is refined up to `max_intervals` unless `refine` is false. Without windows a control is a polynomial of
+    `control_degree` on each interval. `search` is "global", or "local" to stop at the first optimum found; `starts`
+    asks for that many starts, drawn with `seed`.
+    """
+
+    name: ClassVar[str] = "auto"
+
+    tolerance: float = 1e-5
+    solver: str | Solver = "ipopt"
+    intervals: int | None = None
+    refine: bool = True
+    max_intervals: int = 2000
+    control_degree: int | None = None
+    search: str = "global"
+    starts: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        vars(self)["tolerance"] = number("method.tolerance", self.tolerance, 1e-10, 0.5)
+        vars(self)["solver"] = Solver.read(self.solver)
+        choice("method.search", "search", self.search, ("global", "local"))
+        if not isinstance(self.refine, bool):
+            raise InputError("method.refine", f"expected true or false, got {shown(self.refine)}.")
+        self._whole(intervals=(1, MAX_INTERVALS), max_intervals=(1, MAX_INTERVALS), control_degree=(0, 10))
+        self._whole(starts=(1, 1000), seed=(0, 2**53))
+
+    def _whole(self, **ranges: tuple[int, int]) -> None:
+        for name, ends in ranges.items():
+            if getattr(self, name) is not None:
+                vars(self)[name] = count(f"method.{name}", getattr(self, name), *ends)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MultipleShooting(Method):
+    """Direct multiple shooting with `substeps` Runge-Kutta steps in each interval; by default, as many as needed."""
+
+    name: ClassVar[str] = "multiple-shooting"
+
+    substeps: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._whole(substeps=(1, 200))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Collocation(Method):
+    """Direct collocation at `degree` "radau" or "gauss" `points` in each interval. Radau suits stiff models."""
+
+    name: ClassVar[str] = "collocation"
+
+    degree: int = 3
+    points: str = "radau"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self)["degree"] = scheme(self.points, self.degree).degree
+        if (self.control_degree or 0) >= self.degree:
+            raise InputError("method.control_degree", f"must be below the degree, {self.degree}.")
+
+
+METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Method, MultipleShooting, Collocation)}

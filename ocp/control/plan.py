@@ -1,0 +1,136 @@
+"""A policy on a mesh with the path that goes with it: what the search, the solver and the refinement pass around."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...models.curves import Curve, lobatto
+from ...models.numeric import Array
+
+# Where in each interval the program holds the path constraints.
+CHECKS = np.linspace(0, 1, 5)
+
+
+def bernstein(degree: int, places: Any) -> Array:
+    """The basis (places, degree + 1). A polynomial stays between its coefficients, so their bounds hold everywhere."""
+    s, k = np.asarray(places, float)[..., None], np.arange(degree + 1)
+    return np.array([math.comb(degree, j) for j in range(degree + 1)]) * s**k * (1 - s) ** (degree - k)
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """Controls as Bernstein `coefficients` (intervals, degree + 1, controls) on a `mesh` of times."""
+
+    mesh: Array
+    coefficients: Array
+
+    @classmethod
+    def steps(cls, mesh: Array, values: Any) -> Policy:
+        return cls(mesh, np.asarray(values, float).reshape(len(mesh) - 1, 1, -1))
+
+    @classmethod
+    def through(cls, mesh: Array, values: Array) -> Policy:
+        """From values (intervals, degree + 1, controls) at the Lobatto points of each interval."""
+        degree = values.shape[1] - 1
+        return cls(mesh, np.linalg.solve(bernstein(degree, lobatto(degree)), values))
+
+    @property
+    def degree(self) -> int:
+        return self.coefficients.shape[1] - 1
+
+    @property
+    def intervals(self) -> int:
+        return len(self.mesh) - 1
+
+    @property
+    def horizon(self) -> float:
+        return float(self.mesh[-1] - self.mesh[0])
+
+    @functools.cached_property
+    def curve(self) -> Curve:
+        nodes = lobatto(self.degree)
+        return Curve.through(self.mesh, nodes, self.at(nodes))
+
+    def at(self, places: Any) -> Array:
+        """The controls at these places of [0, 1] in every interval: (intervals, places, controls)."""
+        return bernstein(self.degree, places) @ self.coefficients
+
+    def on(self, mesh: Array, degree: int) -> Policy:
+        """The nearest policy on another mesh; the same one if that mesh is finer and the degree no lower."""
+        return Policy.through(mesh, self.curve.on(mesh, lobatto(degree)))
+
+    def switches(self) -> int:
+        """How often a control turns round by more than a fifth of its span."""
+        turns = 0
+        for values in self.at([0.5])[:, 0].T:
+            moves = np.diff(values)
+            moves = np.sign(moves[np.abs(moves) > 0.2 * np.ptp(values)])
+            turns += int(np.count_nonzero(np.diff(moves))) + bool(len(moves))
+        return turns
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A policy and the states under it, in the model's coordinates. `substeps` serves multiple shooting."""
+
+    policy: Policy
+    path: Curve
+    substeps: int = 4
+
+    def on(self, mesh: Array, degree: int | None = None) -> Plan:
+        return dataclasses.replace(self, policy=self.policy.on(mesh, self.policy.degree if degree is None else degree))
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Typical sizes: of the states, the controls, the objective, and the path, final and integral constraints."""
+
+    states: Array
+    controls: Array
+    cost: float
+    constraints: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """Where one solve ended, in natural units.
+
+    `costates` (nodes, states) are the derivatives of the cost to go. `errors` (intervals, states + 1 + integrals) is
+    a more exact integration of each interval less the program's. `path_multipliers` is (intervals, CHECKS, path
+    constraints), and `end_multipliers` has the final and then the integral constraints.
+    """
+
+    plan: Plan
+    outcome: Any
+    parameters: Array
+    scales: Scales
+    objective: float
+    costates: Array
+    errors: Array
+    path_multipliers: Array
+    end_multipliers: Array
+
+    @property
+    def weights(self) -> Array:
+        """The value of a unit of running cost, and of each integrand."""
+        integrals = self.errors.shape[1] - self.costates.shape[1] - 1
+        return np.append(1.0, self.end_multipliers[len(self.end_multipliers) - integrals :])
+
+    @functools.cached_property
+    def cost_errors(self) -> Array:
+        """What the integration error of each interval adds to the objective."""
+        size = self.costates.shape[1]
+        with np.errstate(invalid="ignore", over="ignore"):
+            return (self.errors[:, :size] * self.costates[1:]).sum(axis=1) + self.errors[:, size:] @ self.weights
+
+    @property
+    def cost(self) -> float:
+        """The objective, corrected for integration error. A large correction is not trusted, so it counts against."""
+        shift = float(np.nan_to_num(self.cost_errors.sum(), nan=np.inf))
+        return self.objective + (shift if abs(shift) < 1e-3 * self.scales.cost else abs(shift))

@@ -1,0 +1,112 @@
+"""Feedback by solving again and again: plan over a horizon, act on the first part, look, and plan anew."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...models.errors import InputError, SolveError, choice, count, number
+from ...models.model import Model
+from ...models.progress import Stopwatch, progress
+from ...models.results import Certificate, Check, Result, Table
+from .certificate import try_out
+from .job import Job
+from .methods import Method
+from .plan import Policy
+from .problem import Problem
+from .solution import Solution
+from .solve import solve
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ClosedLoop(Result):
+    """A run under feedback. `outcome` holds the applied controls, the plant's trajectory and its cost."""
+
+    task: ClassVar[str] = "control"
+
+    outcome: Solution
+
+    def results(self) -> dict[str, Any]:
+        return self.outcome.results()
+
+    def tables(self) -> dict[str, Table]:
+        return self.outcome.tables()
+
+
+class RecedingHorizon:
+    """A controller for a problem with windows. Each call of `step` plans over the problem's horizon from now.
+
+    The program is built once. The first plan uses the method's search; later ones start from the last plan, moved on
+    by one window. Final and integral constraints apply to each plan anew.
+    """
+
+    def __init__(self, problem: Problem, method: Method | None = None) -> None:
+        if problem.windows is None or problem.free:
+            raise InputError("problem.windows", "a receding horizon needs windows and a fixed horizon.")
+        self.problem, self.method = problem, method or Method()
+        self.period: float = problem.horizon / problem.windows
+        self.plan: Solution | None = None
+
+    def step(self, state: Mapping[str, float], time: float | None = None, parameters: Any = None) -> dict[str, float]:
+        """The controls for the next window, given every state now. `time` defaults to one window after the last call.
+
+        Raises `SolveError` if no verified plan exists; the controller is then as it was.
+        """
+        last, problem = self.plan, self.problem
+        for name in problem.model.states:
+            if name not in state:
+                raise InputError(f"state.{name}", "missing: the controller needs every state.")
+        now = number("time", time) if time is not None else last.problem.start + self.period if last else problem.start
+        if last is None:
+            self.plan = solve(problem.changed(parameters, state, start=now), self.method)
+        else:
+            applied = last.controls
+            controls = {name: dataclasses.replace(c, previous=applied[name][0]) for name, c in problem.controls.items()}
+            policy = last._need(last._policy)
+            moved = Policy.steps(policy.mesh, policy.curve((policy.mesh[1:] + policy.mesh[:-1]) / 2 + now - last.problem.start))
+            guess = dataclasses.replace(last, _policy=moved)
+            local = dataclasses.replace(last._settings, search="local")
+            self.plan = solve(last.problem.changed(parameters, state, start=now, controls=controls), local, guess=guess)
+        return {name: float(values[0]) for name, values in self.plan.controls.items()}
+
+    def run(self, steps: int, plant: Model | None = None, *, strict: bool = True) -> ClosedLoop:
+        """Control `plant`, by default the problem's own model, for that many windows, from its initial state.
+
+        The certificate checks the path constraints on the plant, so a wrong model can make a run unverified.
+        """
+        watch, steps, self.plan = Stopwatch(), count("steps", steps, 1, 20_000), None
+        model = self.problem.model
+        for name in model.states:
+            choice("plant", "state of the plant", name, (plant or model).states)
+        extra = {n: v for n, v in model.parameters.items() if plant and n not in plant.parameter_names and any(n in f.names for f in self.problem.formulas)}
+        world = self.problem.changed(extra, model=plant or model, horizon=self.period, windows=1, final=(), integral=())
+        state, applied, failure = dict(zip(world.model.states, world.model.initial_state(), strict=True)), [], None
+        for k in range(steps):
+            now = world.start + k * self.period
+            progress(f"Window {k + 1} of {steps}")
+            try:
+                applied.append(list(self.step({name: state[name] for name in model.states}, now).values()))
+            except SolveError as error:
+                failure = error.status, f"At t = {now:g}: {error.message}"
+                if not applied:
+                    raise
+                break
+            job = Job(world.changed(initial=state, start=now), Method())
+            final = job.trajectory(Policy.steps(now + np.array([0, self.period]), applied[-1])).final()
+            state = {name: float(np.clip(final[name], *world.model.ranges.get(name, (-np.inf, np.inf)))) for name in state}
+        whole = Job(world.changed(horizon=len(applied) * self.period, windows=len(applied)), self.method)
+        trial = try_out(whole, Policy.steps(world.start + self.period * np.arange(len(applied) + 1), applied))
+        checks: tuple[Check, ...] = (*trial.constraints, *trial.others)
+        shared: dict[str, Any] = {
+            "certificate": Certificate(checks),
+            "claim": "A feedback policy whose every plan was verified; it is not optimal over the whole run.",
+            "method": {"name": "receding-horizon", "solver": whole.solver.name},
+            "labels": world.model.labels,
+            "failure": failure,
+        }
+        outcome = Solution(problem=whole.problem, objective=trial.cost, _settings=whole.method, _policy=trial.plan.policy, _trajectory=trial.trajectory, **shared)
+        return ClosedLoop(outcome=outcome, **shared).conclude(watch, strict)

@@ -1,0 +1,168 @@
+"""Refine the mesh where the error is, solve again from the last answer, and stop when a fresh simulation agrees."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...models.breakpoints import merge
+from ...models.errors import SolveError
+from ...models.numeric import Array
+from ...models.progress import progress
+from ..collocation import parts_for, split
+from .certificate import VIOLATION, Trial, try_out
+from .estimate import gap_of
+from .job import MAX_SUBSTEPS, Job
+from .methods import MultipleShooting
+from .plan import Iterate, Plan
+
+MAX_ROUNDS = 16
+_SCAN = np.linspace(0, 1, 41)
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """`error` is the estimated discretisation error, relative to the objective. `shortfall` says why it is too large."""
+
+    iterate: Iterate
+    trial: Trial
+    error: float
+    rounds: int
+    shortfall: str
+
+
+class Refinement:
+    def __init__(self, job: Job, shape_is_final: str = "") -> None:
+        """With a reason in `shape_is_final`, the controls' mesh is left alone and only the integration is refined."""
+        self.job, self.tolerance = job, job.method.tolerance
+        self.shortfall = shape_is_final
+        # The states' errors, summed over the intervals and relative to their sizes, that the constraints can bear.
+        self.state_target = VIOLATION if job.system.constrains_states or job.system.integrals else np.inf
+        self.cost_target = self.tolerance / 4
+        self.history: list[tuple[float, float, int]] = []  # cost, gap and switches of each round
+
+    def run(self, iterate: Iterate) -> Refined:
+        """Raises `SolveError` if the last policy cannot be simulated."""
+        job, rounds = self.job, 0
+        while True:
+            shape, trial = self._shape_errors(iterate), None
+            error = float(shape.sum() + abs(iterate.cost_errors.sum()) / iterate.scales.cost)
+            progress(f"{iterate.plan.policy.intervals} intervals: cost {iterate.cost:.8g}, estimated error {error:.1e}")
+            if not job.method.refine or rounds >= MAX_ROUNDS:
+                break
+            if rounds == MAX_ROUNDS - 4 and not self.shortfall:
+                self.shortfall = f"{rounds} rounds of refinement were not enough"
+            if (plan := self._finer(iterate, shape)) is None:
+                trial, miss = self._try(iterate)
+                if miss <= 1 or not self._tighten(iterate, miss) or (plan := self._finer(iterate, shape)) is None:
+                    break
+            rounds += 1
+            if finer := self._solve(plan, iterate):
+                iterate = finer
+            elif self.shortfall:
+                break
+            else:
+                self.shortfall = "the solver did not converge on the next finer mesh"
+        shortfall = "" if error <= self.tolerance else self.shortfall or "the mesh was not refined further"
+        return Refined(iterate, trial or try_out(job, iterate.plan.policy), error, rounds, shortfall)
+
+    def _solve(self, plan: Plan, before: Iterate) -> Iterate | None:
+        job = self.job
+        for near in (True, False):
+            iterate = job.optimise(plan, near)
+            if job.settled(iterate) and (near or iterate.cost <= before.cost + 0.02 * before.scales.cost):
+                return iterate
+        return None
+
+    def _try(self, iterate: Iterate) -> tuple[Trial | None, float]:
+        """A fresh simulation, and by what factor it misses the certificate's tolerances."""
+        try:
+            trial = try_out(self.job, iterate.plan.policy)
+        except SolveError:
+            return None, np.inf
+        misses = [trial.agreement(iterate.objective, self.tolerance).value / self.tolerance, trial.violation / VIOLATION]
+        return trial, float(np.nan_to_num(misses, nan=np.inf).max())
+
+    def _tighten(self, iterate: Iterate, miss: float) -> bool:
+        """The errors grew more on their way than was allowed for: ask for smaller ones. False if they are mere rounding."""
+        present = self._state_errors(iterate).sum()
+        self.state_target = min(self.state_target, present) / np.clip(3 * miss, 3, 1e3)
+        return bool(present > 1e-13)
+
+    def _state_errors(self, iterate: Iterate) -> Array:
+        system, scales = self.job.system, iterate.scales
+        sizes = np.concatenate([scales.states, [np.inf], scales.constraints[system.paths + system.finals :]])
+        return np.nan_to_num(np.abs(iterate.errors / sizes).max(axis=1), nan=1e3, posinf=1e3)
+
+    def _shape_errors(self, iterate: Iterate) -> Array:
+        """What each interval loses because its control is a polynomial, relative to the objective."""
+        job, policy = self.job, iterate.plan.policy
+        if job.problem.windows:
+            return np.zeros(policy.intervals)
+        gap = gap_of(job, iterate)
+        whole, distant = (part / iterate.scales.cost for part in gap)
+        total = whole.sum()
+        if not self.history or self.history[-1][0] != iterate.cost:
+            self.history.append((iterate.cost, total, policy.switches()))
+        if len(self.history) < 2:
+            return whole
+        (old_cost, old_total, old_switches), (cost, _, switches) = self.history[-2:]
+        change = abs(cost - old_cost) / iterate.scales.cost
+        if distant.sum() > self.tolerance and total > 0.7 * old_total and len(self.history) > 2 and not self.shortfall:
+            self.shortfall = "a distant value of a control does better at instants, as when the optimal control chatters"
+            if switches > old_switches:
+                self.shortfall += f" (the last refinement went from {old_switches} to {switches} switches)"
+        # Beside constraints and on singular arcs the gap overstates the loss; the last change in cost calibrates it.
+        ratio = min(total / max(old_total, 1e-300), 0.6)
+        if total < 0.7 * old_total or (len(self.history) > 2 and abs(self.history[-3][0] - cost) <= self.tolerance * iterate.scales.cost):
+            likely = max(2 * change * max(ratio / (1 - ratio), 0.25), 0.01 * total * (total < 0.7 * old_total))
+            return np.maximum(whole * min(1.0, likely / max(total, 1e-300)), distant)
+        return whole
+
+    def _finer(self, iterate: Iterate, shape: Array) -> Plan | None:
+        """The plan on the next mesh, or None if this one will do or no finer one is allowed."""
+        job, plan = self.job, iterate.plan
+        policy, order = plan.policy, job.transcription(plan).stage.shape.rule.order
+        costs = np.abs(iterate.cost_errors) / iterate.scales.cost
+        # Errors of either sign partly cancel; the simulation has the last word on that.
+        costs = costs * max(0.3, abs(iterate.cost_errors.sum()) / max(np.abs(iterate.cost_errors).sum(), 1e-300))
+        needs = [(costs, self.cost_target), (self._state_errors(iterate), self.state_target)]
+        excess = max(np.nan_to_num(errors.sum() / target, nan=1e9) for errors, target in needs)
+        parts, substeps = np.ones(policy.intervals, int), plan.substeps
+        if excess > 1 and isinstance(job.method, MultipleShooting) and job.problem.windows and substeps < MAX_SUBSTEPS:
+            substeps = max(substeps, job.substeps(substeps * (2 * excess) ** (1 / order)))
+        relief = (substeps / plan.substeps) ** order
+        for errors, target in needs:
+            if not errors.sum() <= target * relief:
+                parts = np.maximum(parts, parts_for(errors / relief, target / 3, order, 6))
+        if shape.sum() > self.tolerance * 0.7 and not self.shortfall:
+            parts = np.maximum(parts, parts_for(shape, self.tolerance / 4, 2 + 0.5 * policy.degree))
+        cuts = self._cuts_for_paths(iterate, parts)
+        if parts.max() == 1 and substeps == plan.substeps and not len(cuts):
+            return None
+        mesh = merge(policy.mesh[0], policy.mesh[-1], split(policy.mesh, parts), cuts)
+        if len(mesh) - 1 > max(job.method.max_intervals, 4 * (job.problem.windows or 0), job.method.intervals or 0):
+            if self.shortfall:
+                return None
+            self.shortfall = f"a finer mesh would pass method.max_intervals = {job.method.max_intervals}"
+            return self._finer(iterate, shape)
+        return dataclasses.replace(plan.on(mesh), substeps=substeps)
+
+    def _cuts_for_paths(self, iterate: Iterate, parts: Any) -> Array:
+        """Where a path constraint breaks between its points: raise the `parts`, or give times for nodes around a peak."""
+        job, mesh = self.job, iterate.plan.policy.mesh
+        if not job.system.paths:
+            return np.zeros(0)
+        scaled = np.nan_to_num(job.path_excess(iterate.plan, _SCAN) / iterate.scales.constraints[: job.system.paths]).max(axis=2)
+        worst, place = scaled.max(axis=1), _SCAN[scaled.argmax(axis=1)]
+        broken = worst > 0.5 * VIOLATION
+        needed = np.sqrt(np.maximum(worst, 0) / (0.1 * VIOLATION))
+        # A lone touch needs close points only around itself, where an arc along the constraint needs them throughout.
+        lone = broken & (scaled.min(axis=1) < -2 * worst) & (needed > 3) & (parts == 1)
+        parts[:] = np.where(broken & ~lone, np.maximum(parts, np.clip(np.ceil(needed ** (2 / 3)), 2, 4)), parts)
+        offsets = np.array([-1, 1]) / (2 * np.minimum(needed[lone], 16))[:, None]
+        places = place[lone, None] + offsets
+        return (mesh[:-1][lone, None] + np.diff(mesh)[lone, None] * places)[(places > 0.02) & (places < 0.98)]

@@ -1,0 +1,175 @@
+"""The search for the best basin: a few local starts, then dynamic programming or more starts where these disagree."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...models.progress import progress
+from . import dynamic_programming
+from .certificate import VIOLATION
+from .estimate import gap_of
+from .guesses import constant, constants, random_values
+from .job import Job, Rating
+from .plan import Iterate, Plan, Policy
+
+_STARTS = 12
+_STAGES = (48, 96, 192)
+
+
+class Search:
+    """After `run`: `best` is the lowest converged iterate, if any, and `guess` the best feasible policy started from."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.solved: list[Iterate] = []
+        self.failed: list[tuple[Iterate, Plan]] = []
+        self.guess: tuple[float, Plan] | None = None
+        self.kinds: dict[str, None] = {}
+        self.chatter = ""  # the evidence that the optimal control chatters, if there is any
+        self.mesh, self.substeps = job.first_mesh()
+        self.constants = [self._plan(policy) for policy in constants(job, self.mesh)]
+        self.scales = job.scales(next((plan for plan in self.constants if np.isfinite(plan.path.coefficients).all()), self.constants[0]))
+        job.cost_floor = 1e-6 * self.scales.cost
+
+    @property
+    def best(self) -> Iterate | None:
+        return min(self.solved, key=lambda iterate: iterate.cost, default=None)
+
+    @property
+    def starts(self) -> int:
+        return len(self.solved) + len(self.failed)
+
+    def run(self, given: Plan | None) -> None:
+        job, method = self.job, self.job.method
+        if given:
+            self.kinds["the given guess"] = None
+            self.polish(given)
+        if method.search == "local" and self.solved:
+            return
+        grid = method.search == "global" and dynamic_programming.suits(job)
+        # Where the control enters the dynamics nonlinearly, local starts are slow and seldom agree.
+        if grid and not job.system.affine:
+            self._plan_on_grid()
+            for plan in self.constants:
+                self._rate(plan)
+            if self.guess and (not self.best or self.guess[0] < self.best.cost - 1e-3 * self.best.scales.cost):
+                self.polish(self.guess[1])
+            if self.solved and not method.starts:
+                return
+        for k, plan in enumerate(self._starts(method.starts or _STARTS)):
+            self.kinds["multistart"] = None
+            progress(f"Start {k + 1}" + (f": the best cost so far is {self.best.cost:.7g}" if self.best else ""))
+            self.polish(plan, near=k > 0)
+            if self.solved and method.search == "local":
+                return
+            if k == 3 and grid and job.system.affine and not self._agreed():
+                self._plan_on_grid()
+            if k >= 3 and not method.starts and (self._agreed() or (self.solved and "dynamic programming" in self.kinds)):
+                return
+            if k >= 3 and not self.solved and all(iterate.outcome.status == "undefined" for iterate, _ in self.failed):
+                return
+        if not self.solved and self.failed and not job.problem.windows and method.refine and not job.solver.limited:
+            # A coarse mesh may be all that makes the problem look infeasible.
+            mesh, self.substeps = job.first_mesh(min(8 * (len(self.mesh) - 1), method.max_intervals))
+            self.polish(self._plan(constant(mesh, job.problem.each("start"))), near=False)
+
+    def _agreed(self) -> bool:
+        costs = [iterate.cost for iterate in self.solved]
+        return len(costs) >= 3 and np.ptp(costs) <= max(1e-4, self.job.method.tolerance) * self.solved[0].scales.cost
+
+    def _plan(self, policy: Policy) -> Plan:
+        return self.job.simulate(policy.on(policy.mesh, self.job.degree), self.substeps)
+
+    def _rate(self, plan: Plan) -> Rating:
+        rating = self.job.rate(plan, self.scales)
+        if rating.violation <= VIOLATION and (self.guess is None or rating.cost < self.guess[0]) and self._keeps_rates(plan.policy):
+            self.guess = rating.cost, plan
+        return rating
+
+    def _keeps_rates(self, policy: Policy) -> bool:
+        """A test that only a constant policy passes, which is enough for a guess."""
+        problem, values = self.job.problem, policy.coefficients
+        held = np.where(np.isnan(problem.each("previous")), values[0, 0], problem.each("previous"))
+        return bool((np.isinf(problem.each("rate")) | (values == held).all(axis=(0, 1))).all())
+
+    def _starts(self, count: int) -> Iterator[Plan]:
+        """The constant policies, then the most promising of four times as many random ones."""
+        job = self.job
+        usable = [plan for plan in self.constants if np.isfinite(plan.path.coefficients).all()][:count]
+        yield from usable
+        rng, pool = np.random.default_rng(job.method.seed), []
+        periods = job.problem.windows or len(self.mesh) - 1
+        for _ in range(count - len(usable)):
+            for values in random_values(job, periods, 4, rng):
+                mesh = self.mesh
+                if job.problem.free:
+                    horizon = np.clip(job.horizon * 3 ** rng.uniform(-1, 1), job.problem.horizon.min, job.problem.horizon.max)
+                    mesh = job.mesh(len(mesh) - 1, horizon)
+                plan = self._plan(Policy.steps(np.linspace(mesh[0], mesh[-1], periods + 1), values).on(mesh, 0))
+                rating = self._rate(plan)
+                pool.append((rating.cost / self.scales.cost + rating.violation, plan))
+            merit, plan = pool.pop(int(np.argmin([merit for merit, _ in pool])))
+            if np.isfinite(merit):
+                yield plan
+        if not self.starts:
+            # No policy can be simulated to the end, but the program may still be solved from a state that stays put.
+            still = dataclasses.replace(self.constants[0].path, breaks=self.mesh[[0, -1]], coefficients=job.first[None, None])
+            yield dataclasses.replace(self.constants[0], path=still)
+
+    def _plan_on_grid(self) -> None:
+        """Without windows, the stages are doubled as long as a distant control is better at instants and that pays."""
+        job, windows = self.job, self.job.problem.windows
+        self.kinds["dynamic programming"] = None
+        found: list[Iterate] = []
+        fixed = windows or (None if job.method.refine else job.method.intervals)
+        for stages in [fixed] if fixed else [n for n in _STAGES if n <= job.method.max_intervals] or [job.method.max_intervals]:
+            progress(f"Dynamic programming over {stages} stages")
+            mesh, substeps = (self.mesh, self.substeps) if fixed else job.first_mesh(stages * -(-(len(self.mesh) - 1) // stages))
+            policies = dynamic_programming.Planner(job, stages, self.scales).plans()
+            polished = [self.polish(job.simulate(policy.on(mesh, job.degree), substeps)) for policy in policies]
+            best = min(filter(None, polished), key=lambda iterate: iterate.cost, default=None)
+            if best is None or fixed:
+                return
+            found.append(best)
+            if gap_of(job, best).distant.sum() <= 10 * job.method.tolerance * best.scales.cost:
+                return
+        switches = [iterate.plan.policy.switches() for iterate in found]
+        if len(found) > 1 and switches[-1] >= 1.4 * switches[0] + 2:
+            meshes = ", ".join(f"{count} on {iterate.plan.policy.intervals} intervals" for count, iterate in zip(switches, found, strict=True))
+            self.chatter = f"each finer mesh adds switches ({meshes})"
+
+    def polish(self, plan: Plan, near: bool = True) -> Iterate | None:
+        """Solve from a plan. If that ends worse than a feasible plan began, go again within a box that follows along."""
+        job, rating = self.job, self._rate(plan)
+        iterate = job.optimise(plan, near, iterations=500 if not self.solved else 200)
+        slack = 1e-4 * iterate.scales.cost
+        leading = self.guess is not None and self.guess[1] is plan and not (self.best and self.best.cost <= rating.cost + slack)
+        if leading and not job.solver.limited and not (iterate.outcome.converged and iterate.cost <= rating.cost + slack):
+            boxed = self._descend(plan, rating.cost + slack)
+            iterate = boxed if boxed and (boxed.cost < iterate.cost or not iterate.outcome.converged) else iterate
+        if not job.settled(iterate):
+            self.failed.append((iterate, plan))
+            return None
+        self.solved.append(iterate)
+        return iterate
+
+    def _descend(self, plan: Plan, ceiling: float) -> Iterate | None:
+        """Each control may move a fraction of its distance to the nearer bound, so that no step leaps a cliff."""
+        job, fraction = self.job, 0.3
+        for _ in range(8):
+            values = plan.policy.coefficients
+            size = job.scales(plan).controls
+            room = fraction * np.minimum(np.minimum(values - job.low, job.high - values) + 1e-3 * size, size)
+            boxed = job.optimise(plan, True, (np.maximum(job.low, values - room), np.minimum(job.high, values + room)), 100)
+            if not (boxed.outcome.converged and boxed.cost <= ceiling):
+                fraction /= 3
+                continue
+            plan, ceiling = boxed.plan, boxed.cost + 1e-5 * boxed.scales.cost
+            self._rate(job.simulate(plan.policy, plan.substeps))
+            free = job.optimise(plan, True, iterations=100)
+            if free.outcome.converged and free.cost <= ceiling:
+                return free
+        return None

@@ -1,0 +1,150 @@
+"""The result of an optimal control problem."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...models.errors import SolveError
+from ...models.numeric import Array
+from ...models.results import Result, Table
+from ...models.trajectory import Peak, Trajectory
+from .job import Job
+from .methods import Method
+from .plan import Iterate, Policy
+from .problem import Problem
+from .transcription import window_of
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Solution(Result):
+    """A policy and what it does. `objective`, `final`, `peak` and all samples come from a fresh simulation of it."""
+
+    task: ClassVar[str] = "control"
+
+    problem: Problem
+    objective: float = np.nan
+    _settings: Method
+    _policy: Policy | None = None
+    _trajectory: Trajectory | None = None
+    _iterate: Iterate | None = None
+    # Other policies to show beside this one, by name: (cost, whether it is feasible, its trajectory).
+    _others: Mapping[str, tuple[float, bool, Trajectory]] = field(default_factory=dict)
+
+    @property
+    def horizon(self) -> float:
+        return self._need(self._policy).horizon
+
+    @property
+    def times(self) -> Array:
+        """When each of the values in `controls` applies: the start of each window, or else the nodes of the mesh."""
+        mesh, windows = self._need(self._policy).mesh, self.problem.windows
+        return np.linspace(mesh[0], mesh[-1], windows + 1)[:-1] if windows else mesh
+
+    @property
+    def controls(self) -> dict[str, Array]:
+        """Each control's value at `times`. Use `sample` for other times."""
+        policy, windows = self._need(self._policy), self.problem.windows
+        values = np.vstack([policy.coefficients[:, 0], policy.coefficients[-1:, -1]])
+        if windows:
+            values = values[np.searchsorted(window_of(policy.mesh, windows), np.arange(windows))]
+        return dict(zip(self.problem.controls, values.T, strict=True))
+
+    @functools.cached_property
+    def final(self) -> dict[str, float]:
+        return self._need(self._trajectory).final()
+
+    @functools.cached_property
+    def peak(self) -> dict[str, Peak]:
+        return self._need(self._trajectory).peak()
+
+    def sample(self, expression: Any, times: Any) -> Array:
+        """Any expression of the model's names and the controls, as text or a Python function, at one time or many."""
+        return self._need(self._trajectory).sample(expression, times)
+
+    @property
+    def costates(self) -> Table:
+        """At each node `t` of the mesh, the derivative of the optimal cost to go with respect to each state."""
+        iterate, symbols = self._multiplied(), self._need(self._trajectory).symbols
+        mesh = iterate.plan.policy.mesh
+        x = symbols.decode(iterate.plan.path(mesh))
+        slopes = [{"": 1.0, "log": x[:, k], "logit": x[:, k] * (1 - x[:, k])}[kind] for k, kind in enumerate(symbols.coordinates)]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return {"t": mesh} | {name: iterate.costates[:, k] / slopes[k] for k, name in enumerate(symbols.states)}
+
+    @property
+    def shadow_prices(self) -> dict[str, float]:
+        """How fast the optimal cost falls as each constraint is loosened, or as an equality's right side rises."""
+        iterate = self._multiplied()
+        prices = np.append(iterate.path_multipliers.sum(axis=(0, 1)), iterate.end_multipliers)
+        return dict(zip(self.problem.constraint_names, prices.tolist(), strict=True))
+
+    @functools.cached_property
+    def sensitivities(self) -> dict[str, float]:
+        """The derivative of the optimal cost with respect to each parameter that is a constant."""
+        iterate, job, model = self._multiplied(), Job(self.problem, self._settings), self.problem.model
+        gradient = job.transcription(iterate.plan).sensitivity(iterate)
+        found = dict(zip(job.system.symbols.constants, gradient.tolist(), strict=True))
+        for state, formula in model.initial.items():
+            for name, slope in job.system.symbols.slopes(formula, model).items():
+                found[name] += slope * self.costates[state][0]
+        return found
+
+    def resolve(self, parameters: Any = None, initial: Any = None, *, search: str = "local", strict: bool = True, **fields: Any) -> Solution:
+        """Solve again with other parameters, another initial state or other fields of the problem, from this solution.
+
+        Nothing is built again unless the mesh must be refined. It stays in this basin unless `search` is "global".
+        """
+        from .solve import solve
+
+        method = dataclasses.replace(self._settings, search=search)
+        return solve(self.problem.changed(parameters, initial, **fields), method, guess=self, strict=strict)
+
+    def results(self) -> dict[str, Any]:
+        if self._policy is None:
+            return {}
+        found: dict[str, Any] = {"objective": self.objective, "horizon": self.horizon, "times": self.times, "controls": self.controls}
+        for name, control in self.problem.controls.items():
+            if isinstance(control.levels, Mapping):
+                words = {value: word for word, value in control.levels.items()}
+                found.setdefault("levels", {})[name] = [words.get(value) for value in self.controls[name]]
+        if self._trajectory:
+            found |= {"final": self.final, "peak": {name: peak._asdict() for name, peak in self.peak.items()}}
+        if self._has_multipliers:
+            found |= {"shadow_prices": self.shadow_prices, "sensitivities": self.sensitivities}
+        if self._others:
+            found["comparison"] = {name: {"objective": cost, "feasible": ok} for name, (cost, ok, _) in self._others.items()}
+        return found
+
+    def tables(self) -> dict[str, Table]:
+        if self._policy is None:
+            return {}
+        found = {"trajectory": self._trajectory.table()} if self._trajectory else {}
+        found["controls"] = {"t": self.times} | self.controls
+        if self._has_multipliers:
+            found["costates"] = self.costates
+        if self._others:
+            parts = {name: trajectory.table() for name, (_, _, trajectory) in self._others.items()}
+            policy = [name for name, part in parts.items() for _ in part["t"]]
+            columns = next(iter(parts.values()))
+            found["comparison"] = {"(policy)": policy} | {c: np.concatenate([part[c] for part in parts.values()]) for c in columns}
+        return found
+
+    @property
+    def _has_multipliers(self) -> bool:
+        return bool(self._iterate and self._iterate.outcome.converged and self._trajectory)
+
+    def _multiplied(self) -> Iterate:
+        if not self._has_multipliers:
+            raise SolveError("This result has no multipliers: they exist only at a converged optimum of continuous controls.")
+        return self._need(self._iterate)
+
+    def _need(self, part: Any) -> Any:
+        if part is None:
+            raise SolveError(f"This result has no policy that can be simulated. {self.message}", self.status)
+        return part

@@ -1,0 +1,230 @@
+"""`Program`: the one parametric NLP type, built once and solved many times by any back end. It knows no epidemics."""
+
+from __future__ import annotations
+
+import contextvars
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..models.numeric import Array, Buffered
+from ..models.progress import count_iterations, phase
+from .solvers.catalogue import BACKENDS, Solver
+from .solvers.contract import MEANING, Answer, Request, Run, Settings, Status
+from .solvers.interrupts import interruptible
+
+Names = tuple[Sequence[str], Sequence[str]]
+
+# Called with each program and its numbers just before it is solved. This is how a program is exported.
+OBSERVER: contextvars.ContextVar[Callable[[Program, Request], None] | None] = contextvars.ContextVar(
+    "observer", default=None
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One solve. `violation` and `stationarity` are computed here, on the original bounds, and not by the solver."""
+
+    status: Status
+    message: str
+    x: Array
+    objective: float
+    rows: Array
+    row_multipliers: Array
+    bound_multipliers: Array
+    violation: float
+    stationarity: float
+    iterations: int
+    proven: bool
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver says so and the optimality conditions bear it out."""
+        return self.status == "optimal" and self.violation <= 1e-6 and self.stationarity <= 1e-5
+
+
+class Program:
+    """Minimise f(x, p) subject to lower <= x <= upper and row_lower <= g(x, p) <= row_upper.
+
+    `x` and `p` are CasADi symbols (SX or MX). The bounds given here are defaults that each solve may replace.
+    `names` returns readable names of the variables and the rows. `integers` lists variables that must be whole.
+    `pairs` lists (variable, row) in complementarity; it matters only for export, since no back end solves such a
+    program directly. `staged` promises the order of an optimal control problem, which Fatrop exploits.
+    """
+
+    def __init__(
+        self,
+        x: Any,
+        f: Any,
+        g: Any = None,
+        p: Any = None,
+        *,
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        row_lower: Any = 0.0,
+        row_upper: Any = 0.0,
+        names: Callable[[], Names] | None = None,
+        integers: Sequence[int] = (),
+        pairs: Sequence[tuple[int, int]] = (),
+        staged: bool = False,
+        derivatives: dict[str, Any] | None = None,
+    ) -> None:
+        kind = type(x)
+        self.x, self.p = x, kind.sym("p", 0) if p is None else p
+        self.f, self.g = ca.densify(kind(f)), kind(0, 1) if g is None else ca.densify(kind(g))
+        self.size, self.row_count = x.numel(), self.g.numel()
+        self.function = ca.Function("nlp", [x, self.p], [self.f, self.g], ["x", "p"], ["f", "g"])
+        self.bounds = {"lower": lower, "upper": upper, "row_lower": row_lower, "row_upper": row_upper}
+        self.integers, self.pairs, self.staged = tuple(integers), tuple(pairs), staged
+        self._names, self._derivatives = names, derivatives
+        self._runs: dict[tuple[str, Settings], Run] = {}
+
+    @functools.cached_property
+    def names(self) -> Names:
+        if self._names:
+            return self._names()
+        return [f"x{k}" for k in range(self.size)], [f"row{k}" for k in range(self.row_count)]
+
+    @functools.cached_property
+    def derivatives(self) -> dict[str, Any]:
+        """grad_f(x, p) -> (f, gradient); jac_g(x, p) -> (g, Jacobian); hess_lag(x, p, lam_f, lam_g) -> upper half."""
+        if self._derivatives:
+            return self._derivatives
+        x, p, kind = self.x, self.p, type(self.x)
+        weight, multipliers = kind.sym("weight"), kind.sym("multipliers", self.row_count)
+        hessian = ca.hessian(weight * self.f + ca.dot(multipliers, self.g), x)[0]
+        return {
+            "grad_f": ca.Function("nlp_grad_f", [x, p], [self.f, ca.densify(ca.gradient(self.f, x))]),
+            "jac_g": ca.Function("nlp_jac_g", [x, p], [self.g, ca.jacobian(self.g, x)]),
+            "hess_lag": ca.Function("nlp_hess_l", [x, p, weight, multipliers], [ca.triu(hessian)]),
+        }
+
+    @functools.cached_property
+    def calls(self) -> dict[str, Buffered]:
+        """`values` (f, g) and the `derivatives` for numpy; matrices come as their nonzeros, placed by `pattern`."""
+        return {name: Buffered(function) for name, function in ({"values": self.function} | self.derivatives).items()}
+
+    @functools.cached_property
+    def pattern(self) -> dict[str, tuple[Any, Any]]:
+        """The rows and columns of the nonzeros of "jac_g" and "hess_lag"."""
+        found = {"jac_g": self.derivatives["jac_g"].sparsity_out(1), "hess_lag": self.derivatives["hess_lag"].sparsity_out(0)}
+        return {name: (np.array(s.row(), int), np.repeat(np.arange(self.size), np.diff(s.colind()))) for name, s in found.items()}
+
+    def request(self, start: Any, parameters: Any = (), warm: Outcome | None = None, **bounds: Any) -> Request:
+        given = self.bounds | bounds
+        lower, upper = (np.full(self.size, given[name], float) for name in ("lower", "upper"))
+        row_lower, row_upper = (np.full(self.row_count, given[name], float) for name in ("row_lower", "row_upper"))
+        duals = (warm.row_multipliers, warm.bound_multipliers) if warm else (np.zeros(self.row_count), np.zeros(self.size))
+        point = np.clip(np.asarray(start, float), lower, upper)
+        return Request(point, np.asarray(parameters, float), lower, upper, row_lower, row_upper, *duals)
+
+    def solve(
+        self,
+        solver: Solver,
+        start: Any,
+        parameters: Any = (),
+        *,
+        near: bool = False,
+        warm: Outcome | None = None,
+        tolerance: float = 1e-8,
+        iterations: int = 500,
+        **bounds: Any,
+    ) -> Outcome:
+        """Solve from `start`. `near` keeps to its basin; `warm` does too, and starts from that outcome's multipliers.
+
+        `bounds` may replace `lower`, `upper`, `row_lower` and `row_upper`. Failure is a status, never an exception.
+        """
+        request = self.request(start, parameters, warm, **bounds)
+        if observer := OBSERVER.get():
+            observer(self, request)
+        settings = solver.settings(tolerance, iterations, "warm" if warm else "near" if near else "cold")
+        with interruptible():
+            if (solver.name, settings) not in self._runs:
+                with phase("build"):
+                    self._runs[solver.name, settings] = BACKENDS[solver.name].build(solver.name, self, settings)
+            answer = self._runs[solver.name, settings](request)
+        count_iterations(answer.iterations)
+        return self.judge(request, answer, solver.name)
+
+    def judge(self, request: Request, answer: Answer, name: str) -> Outcome:
+        """Measure an answer against the first-order optimality conditions."""
+        x = np.clip(answer.x, request.lower, request.upper)
+        objective, gradient = self.calls["grad_f"](x, request.parameters)
+        rows, jacobian = self.calls["jac_g"](x, request.parameters)
+        multipliers = answer.row_multipliers
+        if multipliers is None:
+            multipliers = self._estimate_multipliers(request, x, rows, gradient, jacobian)
+        row, column = self.pattern["jac_g"]
+        with np.errstate(invalid="ignore", over="ignore"):
+            slope = gradient + np.bincount(column, jacobian * multipliers[row], self.size)
+            slope[list(self.integers)] = 0
+            slope[request.lower == request.upper] = np.nan_to_num(slope[request.lower == request.upper])
+            # A slope is harmless as far as a bound blocks the way down; a multiplier, as far as its row is active.
+            room = np.where(slope > 0, x - request.lower, request.upper - x)
+            slack = np.where(multipliers > 0, request.row_upper - rows, rows - request.row_lower)
+            faults = np.concatenate([slope * np.clip(room, 0, 1), multipliers * np.clip(slack, 0, 1)])
+            size = max(1.0, np.abs(gradient).max(initial=0), np.abs(multipliers).sum() / max(1, len(rows)) / 100)
+            violation = np.maximum(request.row_lower - rows, rows - request.row_upper).max(initial=0)
+            stationarity = np.abs(faults).max(initial=0) / size
+        message = f"{name} {MEANING[answer.status]} ({answer.word})"
+        if answer.status == "undefined":
+            message += self._undefined(x, request.parameters)
+        elif answer.status == "optimal" and not (violation <= 1e-6 and stationarity <= 1e-5):
+            message = f"{name} stopped at a point that fails the optimality conditions ({answer.word})"
+        return Outcome(
+            status=answer.status,
+            message=message,
+            x=x,
+            objective=float(objective[0]),
+            rows=rows,
+            row_multipliers=multipliers,
+            bound_multipliers=-slope if answer.bound_multipliers is None else answer.bound_multipliers,
+            violation=float(violation),
+            stationarity=float(stationarity),
+            iterations=answer.iterations,
+            proven=answer.proven,
+        )
+
+    def sensitivity(self, x: Array, parameters: Array, row_multipliers: Array) -> Array:
+        """The derivative of the optimal objective with respect to `p`, at an optimum, by the envelope theorem."""
+        return self._envelope(x, parameters, row_multipliers)[0]
+
+    @functools.cached_property
+    def _envelope(self) -> Buffered:
+        multipliers = type(self.x).sym("multipliers", self.row_count)
+        gradient = ca.gradient(self.f + ca.dot(multipliers, self.g), self.p)
+        return Buffered(ca.Function("envelope", [self.x, self.p, multipliers], [ca.densify(gradient)]))
+
+    def _estimate_multipliers(self, request: Request, x: Array, rows: Array, gradient: Array, jacobian: Array) -> Array:
+        """Least squares over the active rows and bounds, each multiplier with its proper sign."""
+        from scipy.optimize import lsq_linear
+
+        matrix = np.vstack([np.zeros((self.row_count, self.size)), np.eye(self.size)])
+        matrix[self.pattern["jac_g"]] = jacobian
+        values = np.concatenate([rows, x])
+        low = np.where(values - np.concatenate([request.row_lower, request.lower]) < 1e-6, -np.inf, 0)
+        high = np.where(np.concatenate([request.row_upper, request.upper]) - values < 1e-6, np.inf, 0)
+        whole = self.row_count + np.array(self.integers, int)
+        low[whole], high[whole] = -np.inf, np.inf
+        multipliers, active = np.zeros(len(values)), low < high
+        if active.any() and np.isfinite(matrix).all() and np.isfinite(gradient).all():
+            multipliers[active] = lsq_linear(matrix[active].T, -gradient, (low[active], high[active]), "bvls").x
+        return multipliers[: self.row_count]
+
+    def _undefined(self, x: Array, parameters: Array) -> str:
+        variables, rows = self.names
+        objective, gradient = self.calls["grad_f"](x, parameters)
+        values, jacobian = self.calls["jac_g"](x, parameters)
+        row, column = self.pattern["jac_g"]
+        for k in np.flatnonzero(~np.isfinite(values)):
+            used = ", ".join(f"{variables[j]} = {x[j]:.6g}" for j in column[row == k][:6])
+            return f": {rows[k]} is {values[k]} at {used}"
+        for k in np.flatnonzero(~np.isfinite(jacobian)):
+            return f": {rows[row[k]]} has no derivative with respect to {variables[column[k]]} at {x[column[k]]:.6g}"
+        for k in np.flatnonzero(~np.isfinite(gradient)):
+            return f": the objective has no derivative with respect to {variables[k]} at {x[k]:.6g}"
+        return "" if np.isfinite(objective[0]) else f": the objective is {objective[0]}"

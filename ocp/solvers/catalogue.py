@@ -1,0 +1,79 @@
+"""The table of back ends, and `Solver`: a user's choice among them."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...models.errors import InputError, choice, count, positive, shown, table
+from .contract import Run, Settings
+
+
+@dataclass(frozen=True)
+class Backend:
+    module: str  # of this package; it has build(name, program, settings)
+    summary: str
+    plugin: str = ""  # the CasADi plugin that it needs
+    package: str = ""  # the Python package that it needs
+    remedy: str = "install the official casadi wheel: pip install --force-reinstall casadi"
+    integers: bool = False
+
+    @property
+    def available(self) -> bool:
+        if self.package:
+            return importlib.util.find_spec(self.package) is not None
+        import casadi as ca
+
+        return not self.plugin or bool(ca.has_nlpsol(self.plugin))
+
+    def build(self, name: str, program: Any, settings: Settings) -> Run:
+        return importlib.import_module(f"{__package__}.{self.module}").build(name, program, settings)
+
+
+BACKENDS = {
+    "ipopt": Backend("plugins", "interior point; the default", plugin="ipopt"),
+}
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A back end by name, with limits on each of its runs and any `options` of its own, passed on as they are."""
+
+    name: str = "ipopt"
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    max_iterations: int | None = None
+    time_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        choice("method.solver", "solver", self.name, [*BACKENDS, "newton"])
+        object.__setattr__(self, "options", table("method.options", self.options))
+        for name, value in self.options.items():
+            if not isinstance(value, str | int | float):
+                raise InputError(f"method.options.{name}", f"expected a number, text or true/false, got {shown(value)}.")
+        if self.max_iterations is not None:
+            object.__setattr__(self, "max_iterations", count("method.max_iterations", self.max_iterations, 1, 10**7))
+        if self.time_limit is not None:
+            object.__setattr__(self, "time_limit", positive("method.time_limit", self.time_limit))
+
+    @classmethod
+    def read(cls, source: str | Solver, *, square: bool = False) -> Solver:
+        """A solver that works here, from its name or itself. Only a `square` system of equations may use "newton"."""
+        solver = source if isinstance(source, Solver) else cls(source)
+        if solver.name == "newton":
+            if not square:
+                raise InputError("method.solver", "newton solves square systems, and this is an optimisation; use ipopt.")
+        elif not BACKENDS[solver.name].available:
+            raise InputError("method.solver", f"{solver.name} is not installed; {BACKENDS[solver.name].remedy}.")
+        return solver
+
+    @property
+    def limited(self) -> bool:
+        """Whether the user has set a limit."""
+        return self.max_iterations is not None or self.time_limit is not None
+
+    def settings(self, tolerance: float, iterations: int, start: str) -> Settings:
+        options = tuple(sorted(self.options.items()))
+        return Settings(tolerance, self.max_iterations or iterations, self.time_limit, start, options)

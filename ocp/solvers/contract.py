@@ -1,0 +1,68 @@
+"""What every back end is asked and what it answers. Statuses and signs mean the same in all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from ...models.numeric import Array
+
+Status = Literal["optimal", "infeasible", "unbounded", "limit", "undefined", "failed"]
+
+MEANING: dict[str, str] = {
+    "optimal": "converged",
+    "infeasible": "found no feasible point",
+    "unbounded": "ran off to infinity, so the problem may be unbounded",
+    "limit": "reached its limit of iterations or time",
+    "undefined": "met a value that is not a number",
+    "failed": "could not make progress",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What is fixed when a back end is built.
+
+    `start` is "cold"; "near", to stay in the basin of the starting point; or "warm", with multipliers as well.
+    """
+
+    tolerance: float
+    iterations: int
+    time_limit: float | None
+    start: str
+    options: tuple[tuple[str, Any], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The numbers of one solve: lower <= x <= upper and row_lower <= g(x, parameters) <= row_upper."""
+
+    start: Array
+    parameters: Array
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    row_multipliers: Array
+    bound_multipliers: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """Where a back end stopped. `word` is its own name for the status.
+
+    At an optimum, grad f + J' row_multipliers + bound_multipliers = 0: a multiplier is positive at an upper bound
+    and negative at a lower one. A back end that has no multipliers leaves them None, and they are estimated.
+    """
+
+    status: Status
+    word: str
+    x: Array
+    iterations: int
+    row_multipliers: Array | None = None
+    bound_multipliers: Array | None = None
+    proven: bool = False  # a global optimum, or infeasibility, has been proved
+
+
+Run = Callable[[Request], Answer]

@@ -1,0 +1,43 @@
+"""IPOPT's options and return codes, shared by the two ways of reaching it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .contract import Settings, Status
+
+# ApplicationReturnStatus, by number and by name. Any other code is a failure.
+CODES: list[tuple[int, str, Status]] = [
+    (0, "Solve_Succeeded", "optimal"),
+    (1, "Solved_To_Acceptable_Level", "optimal"),
+    (2, "Infeasible_Problem_Detected", "infeasible"),
+    (4, "Diverging_Iterates", "unbounded"),
+    (6, "Feasible_Point_Found", "optimal"),
+    (-1, "Maximum_Iterations_Exceeded", "limit"),
+    (-4, "Maximum_CpuTime_Exceeded", "limit"),
+    (-5, "Maximum_WallTime_Exceeded", "limit"),
+    (-13, "Invalid_Number_Detected", "undefined"),
+]
+
+
+def options(settings: Settings) -> dict[str, Any]:
+    chosen: dict[str, Any] = {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": settings.tolerance,
+        "acceptable_tol": min(1e-6, 100 * settings.tolerance),
+        "max_iter": settings.iterations,
+        # By default IPOPT widens every bound by 1e-8, which turns tiny quantities negative.
+        "bound_relax_factor": 0.0,
+        # Programs come scaled. MUMPS's own scaling takes most of the time on long, banded ones.
+        "mumps_permuting_scaling": 0,
+        "mumps_scaling": 0,
+    }
+    if settings.start != "cold":
+        # The default barrier and push of 0.1 and 0.01 carry a start out of a narrow basin.
+        chosen |= {"mu_init": 1e-6, "bound_push": 1e-8, "bound_frac": 1e-8}
+        chosen |= {"slack_bound_push": 1e-8, "slack_bound_frac": 1e-8}
+    if settings.start == "warm":
+        pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+        chosen |= {"warm_start_init_point": "yes", "mu_init": 1e-8} | {f"warm_start_{name}": 1e-9 for name in pushes}
+    return chosen

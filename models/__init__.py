@@ -3,8 +3,11 @@
 This is the lowest layer, so the errors and the shape of a result, which all layers share, live here too.
 """
 
+from typing import Any
+
 from .bounds import Bounds
 from .curves import Schedule
+from .library import BUILT_IN
 from .library.classic import seir, sir, sis
 from .library.sis_persuasion import sis_persuasion
 from .model import Model, Parameter
@@ -22,3 +25,10 @@ __all__ = [
     "sis",
     "sis_persuasion",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """A model that has been added to the library is found here by its name."""
+    if name.replace("_", "-") in BUILT_IN:
+        return BUILT_IN[name.replace("_", "-")]
+    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")

@@ -75,7 +75,9 @@ class Curve:
         return self(spread(breaks, nodes), near=inside)
 
     def derivative(self) -> Curve:
-        return Curve(self.breaks, chebyshev.chebder(self.coefficients, axis=1) * 2 / np.diff(self.breaks)[:, None, None])
+        return Curve(
+            self.breaks, chebyshev.chebder(self.coefficients, axis=1) * 2 / np.diff(self.breaks)[:, None, None]
+        )
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,9 @@ class Schedule:
         for earlier, later in itertools.pairwise(times):
             if later <= earlier:
                 raise InputError(f"{key}.t", f"times must rise, but {later:g} follows {earlier:g}.")
-        kind = choice(f"{key}.interpolation", "interpolation", entries.get("interpolation", "linear"), ("linear", "hold"))
+        kind = choice(
+            f"{key}.interpolation", "interpolation", entries.get("interpolation", "linear"), ("linear", "hold")
+        )
         return cls(tuple(times), tuple(number(f"{key}.values", value) for value in values), kind)
 
     def curve(self) -> Curve:

@@ -33,7 +33,9 @@ def logistic(z: Any) -> Any:
     return 1 / (1 + ca.exp(-ca.fmax(z, -200)))
 
 
-_UNARY = "exp expm1 log log1p log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf sign floor ceil"
+_UNARY = (
+    "exp expm1 log log1p log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf sign floor ceil"
+)
 
 # name: (number of arguments, or None for two or more; implementation)
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
@@ -200,7 +202,9 @@ def evaluate(tree: Tree, scope: Mapping[Any, Any]) -> Any:
         if kind == "sum":
             total = (value if sign > 0 else -value) if total is None else total + value if sign > 0 else total - value
         else:
-            total = (value if sign > 0 else 1 / value) if total is None else total * value if sign > 0 else total / value
+            total = (
+                (value if sign > 0 else 1 / value) if total is None else total * value if sign > 0 else total / value
+            )
     return total
 
 
@@ -220,7 +224,7 @@ class Expression:
         if isinstance(source, numbers.Real):
             value = number(key, source)
             return cls(repr(value), ("number", value), key)
-        text = _text(key, source)
+        text = text_of(key, source)
         sides, senses = _parse(text, key, functions)
         if senses:
             raise InputError(key, f"expected a formula, got the comparison {shown(text)}; in parentheses it is 1 or 0.")
@@ -260,7 +264,7 @@ class Constraint:
             if isinstance(source, Constraint):
                 found.append(source)
                 continue
-            text = _text(key, source)
+            text = text_of(key, source)
             sides, senses = _parse(text, key, functions)
             if not senses:
                 raise InputError(key, f"expected a comparison with <=, >= or ==, got {shown(text)}.")
@@ -301,7 +305,7 @@ def write(tree: Tree) -> str:
     return text[1:] if text[0] == "*" else "1" + text
 
 
-def _text(key: str, source: Any) -> str:
+def text_of(key: str, source: Any) -> str:
     if callable(source):
         return trace(key, source, MAX_LENGTH)
     if not isinstance(source, str):

@@ -55,7 +55,9 @@ def integrate(
     key = ("stepper", model.structure, symbols.inputs, symbols.coordinates, tuple(integrands), degree)
     stepper = built_once(key, lambda: _Stepper(model, symbols, integrands, degree))
     nodes = lobatto(degree)
-    samples = np.concatenate([np.zeros((len(times) - 1, degree + 1, 0)), *(c.on(times, nodes) for c in curves.values())], 2)
+    samples = np.concatenate(
+        [np.zeros((len(times) - 1, degree + 1, 0)), *(c.on(times, nodes) for c in curves.values())], 2
+    )
     drive = to_chebyshev(tuple(nodes)) @ samples
     reset_at = {}
     if resets:
@@ -92,7 +94,9 @@ class _Stepper:
         # A state with no constant source can dwindle to almost nothing and grow back, so its relative error matters.
         sourceless = ca.substitute(symbols.rhs, symbols.z, ca.SX.zeros(symbols.z.shape))
         self.dwindles = np.zeros(rhs.numel(), bool)
-        self.dwindles[: len(model.states)] = [sourceless[k].is_zero() and not c for k, c in enumerate(symbols.coordinates)]
+        self.dwindles[: len(model.states)] = [
+            sourceless[k].is_zero() and not c for k, c in enumerate(symbols.coordinates)
+        ]
         self.logarithmic = np.array([*map(bool, symbols.coordinates), *(False for _ in integrands)])
 
         elapsed, ends = ca.SX.sym("elapsed"), ca.SX.sym("ends", 2)
@@ -104,7 +108,9 @@ class _Stepper:
         # Time stays strictly inside the segment, so that a formula which jumps at an end is read on this side.
         margin = ca.fmin(1e-13 * (ca.fabs(ends[0]) + ca.fabs(ends[1])), (ends[1] - ends[0]) / 4)
         time = ca.fmin(ca.fmax(ends[0] + elapsed, ends[0] + margin), ends[1] - margin)
-        rhs = ca.substitute(rhs, ca.vertcat(symbols.t, symbols.u), ca.vertcat(time, drive @ column(basis[: degree + 1])))
+        rhs = ca.substitute(
+            rhs, ca.vertcat(symbols.t, symbols.u), ca.vertcat(time, drive @ column(basis[: degree + 1]))
+        )
         point = ca.vertcat(symbols.z, ca.SX.sym("integral", len(integrands)))
         arguments = [elapsed, point, ends, ca.vec(drive), symbols.p]
         self.rhs = Buffered(ca.Function("rhs", arguments, [ca.densify(rhs), ca.densify(ca.sum1(rhs))]))

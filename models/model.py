@@ -169,7 +169,9 @@ class Model:
     @property
     def definitions(self) -> dict[str, Expression]:
         """Outputs, and parameters given by expressions, each after those that it uses."""
-        found = {name: value for name, value in self._parameters.items() if isinstance(value, Expression)} | self._outputs
+        found = {
+            name: value for name, value in self._parameters.items() if isinstance(value, Expression)
+        } | self._outputs
         uses = {name: [other for other in formula.names if other in found] for name, formula in found.items()}
         try:
             return {name: found[name] for name in graphlib.TopologicalSorter(uses).static_order()}
@@ -181,7 +183,12 @@ class Model:
     def structure(self) -> Hashable:
         """All but the numbers: models that share it share whatever was built for one of them."""
         parameters = tuple((n, None if isinstance(value, float) else value) for n, value in self._parameters.items())
-        return tuple(self._equations.items()), tuple(self._outputs.items()), parameters, tuple(self._coordinates.items())
+        return (
+            tuple(self._equations.items()),
+            tuple(self._outputs.items()),
+            parameters,
+            tuple(self._coordinates.items()),
+        )
 
     def spec(self, name: str) -> Parameter:
         """A parameter's meaning, unit and range."""

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .progress import phase
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 T = TypeVar("T")
 
 _CACHE_SIZE = 96
@@ -52,9 +52,9 @@ class Buffered:
         self.inputs = [np.zeros(function.nnz_in(k)) for k in range(function.n_in())]
         self.outputs = [np.zeros(function.nnz_out(k)) for k in range(function.n_out())]
         for k, array in enumerate(self.inputs):
-            self._buffer.set_arg(k, memoryview(array))
+            self._buffer.set_arg(k, array.data)
         for k, array in enumerate(self.outputs):
-            self._buffer.set_res(k, memoryview(array))
+            self._buffer.set_res(k, array.data)
 
     def __call__(self, *arguments: Any) -> list[Array]:
         for target, argument in zip(self.inputs, arguments, strict=True):
@@ -71,7 +71,9 @@ class Kernel:
     """
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], matrices: Sequence[int] = ()) -> None:
-        self._shapes = [out.shape if out.shape[1] != 1 or k in matrices else out.shape[:1] for k, out in enumerate(outputs)]
+        self._shapes = [
+            out.shape if out.shape[1] != 1 or k in matrices else out.shape[:1] for k, out in enumerate(outputs)
+        ]
         self.function = ca.Function("kernel", list(inputs), [ca.densify(ca.vec(out.T)) for out in outputs])
         self._sizes = [symbol.numel() for symbol in inputs]
         self._largest = max(1, _BATCH_NUMBERS // max(1, self.function.nnz_in() + self.function.nnz_out()))
@@ -83,7 +85,9 @@ class Kernel:
             return [out.reshape(shape) for out, shape in zip(self._batches[1](*arrays), self._shapes, strict=True)]
         lead = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
         points = int(np.prod(lead))
-        rows = [np.broadcast_to(a, (*lead, size)).reshape(points, size) for a, size in zip(arrays, self._sizes, strict=True)]
+        rows = [
+            np.broadcast_to(a, (*lead, size)).reshape(points, size) for a, size in zip(arrays, self._sizes, strict=True)
+        ]
         results = [np.empty((points, int(np.prod(shape)))) for shape in self._shapes]
         done = 0
         while done < points:

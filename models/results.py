@@ -15,6 +15,14 @@ from .progress import Stopwatch
 Table = dict[str, Any]
 
 
+def frame_of(tables: Mapping[str, Table], name: str | None, status: str) -> Any:
+    import pandas as pd
+
+    if not tables:
+        raise InputError("table", f"this result ({status}) has no tables.")
+    return pd.DataFrame(tables[choice("table", "table", name or next(iter(tables)), tables)])
+
+
 @dataclass(frozen=True)
 class Check:
     """One test of an answer. It passes when `value <= tolerance`, so never when the value is NaN."""
@@ -30,7 +38,9 @@ class Check:
 
     def __str__(self) -> str:
         verdict = "within" if self.passed else "NOT within"
-        return f"{self.name}: {self.value:.2g}, {verdict} {self.tolerance:.2g}" + (f" ({self.detail})" if self.detail else "")
+        return f"{self.name}: {self.value:.2g}, {verdict} {self.tolerance:.2g}" + (
+            f" ({self.detail})" if self.detail else ""
+        )
 
 
 @dataclass(frozen=True)
@@ -95,16 +105,13 @@ class Result:
 
     def to_frame(self, table: str | None = None) -> Any:
         """The main table, or the one named, as a pandas DataFrame."""
-        import pandas as pd
-
-        tables = self.tables()
-        if not tables:
-            raise InputError("table", f"this result ({self.status}) has no tables.")
-        return pd.DataFrame(tables[choice("table", "table", table or next(iter(tables)), tables)])
+        return frame_of(self.tables(), table, self.status)
 
     def conclude(self, watch: Stopwatch, strict: bool = True) -> Self:
         """The last step of every solve: stamp the timing, and raise unless verified or the caller wants a status."""
-        result = dataclasses.replace(self, timing=watch.timing(), method={**self.method, "iterations": watch.iterations})
+        result = dataclasses.replace(
+            self, timing=watch.timing(), method={**self.method, "iterations": watch.iterations}
+        )
         if strict and result.status != "verified":
             raise SolveError(result.message, result.status, result)
         return result

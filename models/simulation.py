@@ -40,7 +40,8 @@ class Simulation(Result):
         return self.trajectory.sample(expression, times)
 
     def results(self) -> dict[str, Any]:
-        return {"final": self.final, "peak": {name: peak._asdict() for name, peak in self.peak.items()}}
+        peaks = {name: peak._asdict() for name, peak in self.peak.items()}
+        return {"states": self.trajectory.model.states, "final": self.final, "peak": peaks}
 
     def tables(self) -> dict[str, Table]:
         return {"trajectory": self.trajectory.table()}
@@ -74,4 +75,6 @@ def agreement(one: Trajectory, other: Trajectory, tolerance: float) -> Check:
     size = np.abs(first).max(axis=0)
     gap = np.abs(first - second) / np.maximum(size, 1e-9 * size.max() + 1e-300)
     row, k = np.unravel_index(np.argmax(gap), gap.shape)
-    return Check("integration", float(gap[row, k]), tolerance, f"largest in {one.model.states[k]} at t = {times[row]:.4g}")
+    return Check(
+        "integration", float(gap[row, k]), tolerance, f"largest in {one.model.states[k]} at t = {times[row]:.4g}"
+    )

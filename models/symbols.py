@@ -102,7 +102,7 @@ class Symbols:
         kind, name, z = self.coordinates[k], ("name", self.states[k]), self.z[k]
         if not kind:
             return self.of(equation)
-        factors = [(name, logistic(z) if kind == "logit" else ca.exp(ca.fmax(z, -600)))]
+        factors: list[tuple[Tree, Any]] = [(name, logistic(z) if kind == "logit" else ca.exp(ca.fmax(z, -600)))]
         if kind == "logit":
             factors.append((("sum", ((1, ONE), (-1, name))), logistic(-z)))
         tree, divisor = equation.tree, 1

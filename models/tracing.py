@@ -77,7 +77,9 @@ def trace(key: str, function: Callable[..., Any], limit: int) -> str:
             operands = [(work[source], need) for source, need in zip(sources, needs, strict=False)]
             work[target] = form.format(*(t if b >= need else f"({t})" for (t, b), need in operands)), binding
             if len(work[target][0]) > limit:
-                raise InputError(key, f"written out, the function exceeds {limit} characters; name its parts as outputs.")
+                raise InputError(
+                    key, f"written out, the function exceeds {limit} characters; name its parts as outputs."
+                )
         else:
             break
     raise InputError(key, f"the function uses an operation that epiopt does not know. {_ADVICE}")

@@ -139,7 +139,9 @@ class Trajectory:
             names = list(model.ranges)
             times, values = (array.reshape(-1, *array.shape[2:]) for array in self.scan(self._formulas(names)))
             low, high = np.array(list(model.ranges.values())).T
-            excess = np.maximum(low - values, values - high) / max(np.abs(values[0]).max(), np.abs(values).max() * 1e-3, 1e-300)
+            excess = np.maximum(low - values, values - high) / max(
+                np.abs(values[0]).max(), np.abs(values).max() * 1e-3, 1e-300
+            )
             row, k = np.unravel_index(np.argmax(excess), excess.shape)
             worst = max(excess[row, k], 0.0) if excess[row, k] == excess[row, k] else np.nan
             detail = f"{names[k]} = {values[row, k]:.6g} at t = {times[row]:.6g}, outside [{low[k]:g}, {high[k]:g}]"

@@ -101,6 +101,8 @@ def _scatter(parts: list[tuple[Any, Any]], height: int, width: int) -> Any:
     if len(distinct) == len(places):
         total = values.nz[np.argsort(places).tolist()]
     else:
-        total = ca.DM.ones(ca.Sparsity(len(distinct), len(places), list(range(len(places) + 1)), which.tolist())) @ values
+        total = (
+            ca.DM.ones(ca.Sparsity(len(distinct), len(places), list(range(len(places) + 1)), which.tolist())) @ values
+        )
     starts = np.searchsorted(distinct // height, np.arange(width + 1))
     return ca.sparsity_cast(total, ca.Sparsity(height, width, starts.tolist(), (distinct % height).tolist()))

@@ -40,7 +40,7 @@ def newton(
     x = np.array(start, float)
     with np.errstate(all="ignore"):
         values = residual(x)
-        alive = np.isfinite(values).all(axis=-1)
+        alive: Any = np.isfinite(values).all(axis=-1)
         done = 0
         while done < iterations and (alive := alive & (np.abs(values).max(axis=-1, initial=0) > tolerance)).any():
             done += 1
@@ -71,7 +71,7 @@ def solve_linear(matrix: Any, right: Array) -> Array:
             return splu(matrix.tocsc()).solve(right)
         except RuntimeError:
             return np.full(right.shape, np.nan)
-    usable = np.isfinite(matrix).all(axis=(-2, -1))
+    usable: Any = np.isfinite(matrix).all(axis=(-2, -1))
     matrix = np.where(usable[..., None, None], matrix, np.eye(right.shape[-1]))
     try:
         answer = np.linalg.solve(matrix, right[..., None])

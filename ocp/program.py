@@ -111,14 +111,22 @@ class Program:
     @functools.cached_property
     def pattern(self) -> dict[str, tuple[Any, Any]]:
         """The rows and columns of the nonzeros of "jac_g" and "hess_lag"."""
-        found = {"jac_g": self.derivatives["jac_g"].sparsity_out(1), "hess_lag": self.derivatives["hess_lag"].sparsity_out(0)}
-        return {name: (np.array(s.row(), int), np.repeat(np.arange(self.size), np.diff(s.colind()))) for name, s in found.items()}
+        found = {
+            "jac_g": self.derivatives["jac_g"].sparsity_out(1),
+            "hess_lag": self.derivatives["hess_lag"].sparsity_out(0),
+        }
+        return {
+            name: (np.array(s.row(), int), np.repeat(np.arange(self.size), np.diff(s.colind())))
+            for name, s in found.items()
+        }
 
     def request(self, start: Any, parameters: Any = (), warm: Outcome | None = None, **bounds: Any) -> Request:
         given = self.bounds | bounds
         lower, upper = (np.full(self.size, given[name], float) for name in ("lower", "upper"))
         row_lower, row_upper = (np.full(self.row_count, given[name], float) for name in ("row_lower", "row_upper"))
-        duals = (warm.row_multipliers, warm.bound_multipliers) if warm else (np.zeros(self.row_count), np.zeros(self.size))
+        duals = (
+            (warm.row_multipliers, warm.bound_multipliers) if warm else (np.zeros(self.row_count), np.zeros(self.size))
+        )
         point = np.clip(np.asarray(start, float), lower, upper)
         return Request(point, np.asarray(parameters, float), lower, upper, row_lower, row_upper, *duals)
 
@@ -128,20 +136,20 @@ class Program:
         start: Any,
         parameters: Any = (),
         *,
-        near: bool = False,
+        mode: str = "cold",
         warm: Outcome | None = None,
         tolerance: float = 1e-8,
         iterations: int = 500,
         **bounds: Any,
     ) -> Outcome:
-        """Solve from `start`. `near` keeps to its basin; `warm` does too, and starts from that outcome's multipliers.
+        """Solve from `start`. `mode` is "cold", "near" or "cautious" (see `Settings`); `warm` lends its multipliers.
 
         `bounds` may replace `lower`, `upper`, `row_lower` and `row_upper`. Failure is a status, never an exception.
         """
         request = self.request(start, parameters, warm, **bounds)
         if observer := OBSERVER.get():
             observer(self, request)
-        settings = solver.settings(tolerance, iterations, "warm" if warm else "near" if near else "cold")
+        settings = solver.settings(tolerance, iterations, "warm" if warm else mode)
         with interruptible():
             if (solver.name, settings) not in self._runs:
                 with phase("build"):
@@ -220,11 +228,11 @@ class Program:
         objective, gradient = self.calls["grad_f"](x, parameters)
         values, jacobian = self.calls["jac_g"](x, parameters)
         row, column = self.pattern["jac_g"]
-        for k in np.flatnonzero(~np.isfinite(values)):
+        for k in np.flatnonzero(~np.isfinite(values)).tolist():
             used = ", ".join(f"{variables[j]} = {x[j]:.6g}" for j in column[row == k][:6])
             return f": {rows[k]} is {values[k]} at {used}"
         for k in np.flatnonzero(~np.isfinite(jacobian)):
             return f": {rows[row[k]]} has no derivative with respect to {variables[column[k]]} at {x[column[k]]:.6g}"
-        for k in np.flatnonzero(~np.isfinite(gradient)):
+        for k in np.flatnonzero(~np.isfinite(gradient)).tolist():
             return f": the objective has no derivative with respect to {variables[k]} at {x[k]:.6g}"
         return "" if np.isfinite(objective[0]) else f": the objective is {objective[0]}"

@@ -7,6 +7,8 @@ from typing import Any
 
 from ..model import Model, Parameter
 
+__all__ = ["seir", "sir", "sis"]
+
 _BETA = Parameter(0.5, "transmission rate", "1/day", (0, inf))
 _GAMMA = Parameter(0.25, "recovery rate", "1/day", (0, inf))
 _SIGMA = Parameter(0.2, "rate of becoming infectious", "1/day", (0, inf))

@@ -12,6 +12,8 @@ from typing import Any
 from ..errors import choice
 from ..model import Model, Parameter
 
+__all__ = ["sis_persuasion"]
+
 _DYNAMICS = {
     # The paper's equation 12, which it calls a smoothed Smith dynamic.
     "logit": "0.5 - 0.5*tanh(sigma*dU_{x}/2) - z{x}",

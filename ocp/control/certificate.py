@@ -64,7 +64,9 @@ def try_out(job: Job, policy: Policy) -> Trial:
         times = (*(peak.time for peak in worst), *[stop] * (system.finals + system.integrals))
         checks = tuple(
             Check(name, float(value), VIOLATION, "" if value == 0 else f"off by {value * scale:.3g} at t = {time:.6g}")
-            for name, value, scale, time in zip(problem.constraint_names, scaled, scales.constraints, times, strict=True)
+            for name, value, scale, time in zip(
+                problem.constraint_names, scaled, scales.constraints, times, strict=True
+            )
         )
         others = (_admissible(job, policy, scales.controls), *trajectory.sanity(VIOLATION))
         return Trial(plan, trajectory, scales, float(trajectory.integrals[0] + last[0]), checks, times, others)
@@ -75,7 +77,10 @@ def _admissible(job: Job, policy: Policy, scale: Array) -> Check:
     problem, values, steps = job.problem, policy.coefficients, np.diff(policy.mesh)[:, None]
     faults = {"bounds": np.maximum(job.low - values, values - job.high).max(axis=(0, 1))}
     faults["levels"] = np.array(
-        [np.abs(values[..., k, None] - c.values).min(axis=2).max() if c.levels else 0 for k, c in enumerate(problem.controls.values())]
+        [
+            np.abs(values[..., k, None] - c.values).min(axis=2).max() if c.levels else 0
+            for k, c in enumerate(problem.controls.values())
+        ]
     )
     rate, jumps = problem.each("rate"), np.abs(values[:, 0] - np.vstack([problem.each("previous"), values[:-1, -1]]))
     if problem.windows:
@@ -83,9 +88,16 @@ def _admissible(job: Job, policy: Policy, scale: Array) -> Check:
         faults["windows"] = np.abs(values - values[np.searchsorted(window, window), :1]).max(axis=(0, 1))
         steps = np.full_like(steps, policy.horizon / problem.windows)
     limited = np.where(np.isfinite(rate), rate, 0) * steps
-    over = np.fmax(jumps - limited * (policy.degree == 0), (np.abs(np.diff(values, axis=1)) * policy.degree - limited[:, None]).max(axis=1, initial=0))
+    over = np.fmax(
+        jumps - limited * (policy.degree == 0),
+        (np.abs(np.diff(values, axis=1)) * policy.degree - limited[:, None]).max(axis=1, initial=0),
+    )
     faults["rate"] = np.where(np.isfinite(rate), over.max(axis=0), 0)
-    found = [(float(value), f"the {kind} of {name}") for kind, row in faults.items() for name, value in zip(problem.controls, row / scale, strict=True)]
+    found = [
+        (float(value), f"the {kind} of {name}")
+        for kind, row in faults.items()
+        for name, value in zip(problem.controls, row / scale, strict=True)
+    ]
     low, high = (problem.horizon.min, problem.horizon.max) if problem.free else (problem.horizon,) * 2
     worst, what = max([*found, (max(low - policy.horizon, policy.horizon - high, 0) / policy.horizon, "the horizon")])
     return Check("controls", worst, VIOLATION, f"breaks {what}" if worst > VIOLATION else "")

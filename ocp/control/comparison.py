@@ -35,7 +35,9 @@ def compare(solution: Solution, policies: Mapping[str, Any]) -> Solution:
         try:
             trial = try_out(job, policy)
         except SolveError as error:
-            solution = dataclasses.replace(solution, warnings=(*solution.warnings, f"'{name}' is left out. {error.message}"))
+            solution = dataclasses.replace(
+                solution, warnings=(*solution.warnings, f"'{name}' is left out. {error.message}")
+            )
         else:
             others[name] = trial.cost, trial.violation <= VIOLATION, trial.trajectory
     return dataclasses.replace(solution, _others=others)
@@ -48,12 +50,16 @@ def read_comparison(job: Job, name: str, source: Any) -> Policy | None:
         if source != BEST_CONSTANT:
             raise InputError(key, f'expected "{BEST_CONSTANT}" or a table of controls, got {shown(source)}.')
         return None
-    if missing := [control for control in job.problem.controls if control not in table(key, source, job.problem.controls)]:
+    if missing := [
+        control for control in job.problem.controls if control not in table(key, source, job.problem.controls)
+    ]:
         raise InputError(key, f"give a value for {missing[0]} too.")
     read_policy(job, key, source, mesh, 1)
     for value in source.values():
         times = value.get("t") if isinstance(value, Mapping) else getattr(value, "t", None)
-        mesh = merge(mesh[0], mesh[-1], mesh, np.linspace(mesh[0], mesh[-1], np.size(value) + 1) if times is None else times)
+        mesh = merge(
+            mesh[0], mesh[-1], mesh, np.linspace(mesh[0], mesh[-1], np.size(value) + 1) if times is None else times
+        )
     return read_policy(job, key, source, mesh, 1)
 
 
@@ -61,7 +67,10 @@ def _best_constant(job: Job) -> Policy:
     """The best of a grid of constant policies, polished if its controls are continuous."""
     problem = dataclasses.replace(job.problem, windows=1)
     count = max(2, int(128 ** (1 / len(problem.controls))))
-    axes = [c.values or np.linspace(low, high, count) for c, low, high in zip(problem.controls.values(), *span(job), strict=True)]
+    axes = [
+        c.values or np.linspace(low, high, count)
+        for c, low, high in zip(problem.controls.values(), *span(job), strict=True)
+    ]
     levels = Levels(Job(problem, job.method), 1)
     ranked = levels.rate(np.array(list(itertools.islice(itertools.product(*axes), 4096)))[:, None])
     best = levels.policy(ranked.values[np.lexsort((ranked.costs, np.maximum(ranked.violations, VIOLATION)))[0]])

@@ -6,7 +6,7 @@ It uses nothing but the problem's functions. Its result is a guess, never an ans
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,14 +23,20 @@ MAX_STAGES = 1000
 _STEPS = 120_000  # Runge-Kutta steps that one grid may take
 _PENALTY = 100.0  # for each unit of scaled violation, in units of the objective
 _TIMES = 6  # the times at which a model that varies in time is sampled
-_BEAM = 4
+_BEAM = 8
 
 
 def suits(job: Job) -> bool:
     problem, system = job.problem, job.system
     plain = not (problem.free or problem.integral or system.equality.any() or np.isfinite(problem.each("rate")).any())
     few = 1 <= len(system.relevant) <= MAX_STATES and system.controls <= MAX_CONTROLS
-    return plain and few and (problem.windows or 0) <= MAX_STAGES and np.isfinite(job.high - job.low).all() and not job.stiff
+    return (
+        plain
+        and few
+        and (problem.windows or 0) <= MAX_STAGES
+        and np.isfinite(job.high - job.low).all()
+        and not job.stiff
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +51,11 @@ class Grid:
     rest: Array
 
     @classmethod
-    def around(cls, samples: Array, states: Any, shape: tuple[int, ...]) -> Grid:
+    def around(cls, samples: Array, states: Any, shape: tuple[int, ...], grows: Any) -> Grid:
+        """The box around the samples. Only a state that `grows` from itself, as an infection does, gets a log axis."""
         kinds = []
-        for values in samples[:, states].T:
-            spans_decades = values.min() > 0 and values.max() > 20 * values.min()
+        for values, growing in zip(samples[:, states].T, grows[states], strict=True):
+            spans_decades = growing and values.min() > 0 and values.max() > 10 * values.min()
             kinds.append("" if not spans_decades else "logit" if values.max() < 1 else "log")
         placed = _warp(samples[:, states], kinds)
         low, high = placed.min(axis=0), placed.max(axis=0)
@@ -57,7 +64,7 @@ class Grid:
 
     def nodes(self) -> Array:
         axes = [np.linspace(*ends) for ends in zip(self.low, self.high, self.shape, strict=True)]
-        undo = {"": lambda v: v, "log": np.exp, "logit": lambda v: 1 / (1 + np.exp(-v))}
+        undo: dict[str, Any] = {"": lambda v: v, "log": np.exp, "logit": lambda v: 1 / (1 + np.exp(-v))}
         nodes = np.tile(self.rest, (int(np.prod(self.shape)), 1))
         for state, kind, values in zip(self.states, self.kinds, np.meshgrid(*axes, indexing="ij"), strict=True):
             nodes[:, state] = undo[kind](values.ravel())
@@ -104,11 +111,17 @@ class Planner:
 
     def plans(self) -> list[Policy]:
         states = self.system.relevant
-        pilot = Grid.around(self.samples, states, (5 if len(states) < 4 else 4,) * len(states))
+        job = self.job
+        at_zero = self.system.values(self.edges[0], 0 * job.first, job.problem.each("start"), job.p)[0]
+        grows = np.nan_to_num(at_zero) == 0
+        pilot = Grid.around(self.samples, states, (5 if len(states) < 4 else 4,) * len(states), grows)
         bends = self._bends(pilot, self._values(pilot, self._levels(32)))
         levels = self._levels(96)
         affordable = max(_STEPS / (len(levels) * self.substeps * len(self.sampled)), 3.0 ** len(states))
-        grids = [Grid.around(self.samples, states, shape) for shape in dict.fromkeys(_share(bends, n) for n in (affordable / 3, affordable))]
+        grids = [
+            replace(pilot, shape=shape)
+            for shape in dict.fromkeys(_share(bends, n) for n in (affordable / 3, affordable))
+        ]
         return [policy for grid in grids for policy in self._roll_out(grid, self._values(grid, levels), levels)]
 
     def _levels(self, count: int) -> Array:
@@ -119,7 +132,9 @@ class Planner:
         else:
             fractions = np.concatenate([[0], 1 / (1 + np.exp(-np.linspace(-1, 1, count) * min(8, count / 3))), [1]])
         axes = [c.values or c.min + (c.max - c.min) * fractions for c in self.job.problem.controls.values()]
-        self.axes = [np.array(axis)[np.unique(np.linspace(0, len(axis) - 1, count + 2).round().astype(int))] for axis in axes]
+        self.axes = [
+            np.array(axis)[np.unique(np.linspace(0, len(axis) - 1, count + 2).round().astype(int))] for axis in axes
+        ]
         return np.array(list(itertools.product(*self.axes)))
 
     def _step(self, stage: int, z: Array, u: Array) -> tuple[Array, Array]:
@@ -135,7 +150,9 @@ class Planner:
         ending = self.system.end(self.edges[-1], z, u, self.job.p)[0]
         broken = (np.maximum(ending[..., 1:], 0) / self.scales.constraints[self.system.paths :]).sum(axis=-1)
         worst = 1e3 * self.scales.cost
-        return np.nan_to_num(ending[..., 0] + broken * _PENALTY * self.scales.cost, nan=worst, posinf=worst, neginf=worst)
+        return np.nan_to_num(
+            ending[..., 0] + broken * _PENALTY * self.scales.cost, nan=worst, posinf=worst, neginf=worst
+        )
 
     def _reach(self) -> Array:
         """States that constant and random policies pass through."""
@@ -198,7 +215,9 @@ class Planner:
         controls = self.job.problem.controls.values()
         shifts = np.array(list(itertools.product(*([0.0] if control.levels else offsets for control in controls))))
         places = np.transpose(np.unravel_index(levels, [len(axis) for axis in self.axes]))[:, None] + shifts
-        return np.stack([np.interp(places[..., k], np.arange(len(axis)), axis) for k, axis in enumerate(self.axes)], axis=-1)
+        return np.stack(
+            [np.interp(places[..., k], np.arange(len(axis)), axis) for k, axis in enumerate(self.axes)], axis=-1
+        )
 
 
 def _dips(values: Array) -> Any:
@@ -213,7 +232,10 @@ def _share(bends: Array, nodes: float) -> tuple[int, ...]:
     """Points for each axis, about `nodes` in all, given one by one to the axis with the largest interpolation error."""
     shape = np.full(len(bends), 2)
     while shape.max() < 400:
-        more = shape + (np.arange(len(shape)) == np.argmax((bends + 1e-9 * bends.max()) / (shape - 1) ** 2 * (1 - ((shape - 1) / shape) ** 2) * shape))
+        more = shape + (
+            np.arange(len(shape))
+            == np.argmax((bends + 1e-9 * bends.max()) / (shape - 1) ** 2 * (1 - ((shape - 1) / shape) ** 2) * shape)
+        )
         if more.prod() > nodes:
             break
         shape = more

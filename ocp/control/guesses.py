@@ -18,7 +18,9 @@ def span(job: Job) -> tuple[Array, Array]:
     """Finite ends for each control: its bounds, or a stretch around its guess where it has none."""
     start = job.problem.each("start")
     width = np.maximum(np.abs(start), 1.0)
-    return np.where(np.isfinite(job.low), job.low, start - width), np.where(np.isfinite(job.high), job.high, start + width)
+    return np.where(np.isfinite(job.low), job.low, start - width), np.where(
+        np.isfinite(job.high), job.high, start + width
+    )
 
 
 def constant(mesh: Array, values: Array) -> Policy:

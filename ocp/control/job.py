@@ -46,7 +46,9 @@ class Job:
         self.horizon: float = problem.horizon.guess if problem.free else problem.horizon
         self.cost_floor = 0.0  # an objective smaller than this counts as zero
         self.method = method if type(method) is not Method else self._choose(method)
-        usual = max(self.method.degree - 2, min(self.method.degree - 1, 1)) if isinstance(self.method, Collocation) else 1
+        usual = (
+            max(self.method.degree - 2, min(self.method.degree - 1, 1)) if isinstance(self.method, Collocation) else 1
+        )
         self.degree = 0 if problem.windows else usual if method.control_degree is None else method.control_degree
 
     def _choose(self, method: Method) -> Method:
@@ -66,7 +68,9 @@ class Job:
     @functools.cached_property
     def _breakpoints(self) -> Array:
         problem = self.problem
-        return breakpoints(problem.model, problem.start, problem.start + self.horizon, tuple(problem.controls), problem.formulas)
+        return breakpoints(
+            problem.model, problem.start, problem.start + self.horizon, tuple(problem.controls), problem.formulas
+        )
 
     @functools.cached_property
     def steps(self) -> int:
@@ -79,7 +83,10 @@ class Job:
             while trial <= _STIFF:
                 fine = march(self.system, policy, trial // 8, self.first, self.p)[0](times)
                 with np.errstate(invalid="ignore", over="ignore"):
-                    if np.isfinite(fine).all() and (np.abs(fine - coarse) <= 2e-3 * np.abs(fine).max(axis=0) + 1e-12).all():
+                    if (
+                        np.isfinite(fine).all()
+                        and (np.abs(fine - coarse) <= 2e-3 * np.abs(fine).max(axis=0) + 1e-12).all()
+                    ):
                         break
                 trial, coarse = 2 * trial, fine
             # A model that blows up or is undefined under an extreme control says nothing about the step.
@@ -108,7 +115,9 @@ class Job:
             wanted = method.max_intervals // 2
         else:
             needed = self.steps // MAX_SUBSTEPS if shooting and windows else self.steps // 4
-            wanted = intervals or method.intervals or max(1 if windows else 20, needed if shooting else min(needed, 100))
+            wanted = (
+                intervals or method.intervals or max(1 if windows else 20, needed if shooting else min(needed, 100))
+            )
         count = windows * -(-wanted // windows) if windows else wanted
         if count > MAX_INTERVALS:
             raise InputError("method.intervals", f"whole windows need {count} intervals; the limit is {MAX_INTERVALS}.")
@@ -138,7 +147,9 @@ class Job:
         policy = Policy(policy.mesh, np.clip(policy.coefficients, self.low, self.high))
         if not self.stiff:
             counts = np.ceil(3 * self.steps * np.diff(policy.mesh) / self.horizon).astype(int)
-            return Plan(policy, march(self.system, policy, np.clip(counts, 4, 4 * _STIFF), self.first, self.p)[0], substeps)
+            return Plan(
+                policy, march(self.system, policy, np.clip(counts, 4, 4 * _STIFF), self.first, self.p)[0], substeps
+            )
         try:
             return Plan(policy, self.states_of(self.trajectory(policy, 1e-6)), substeps)
         except SolveError:
@@ -163,14 +174,18 @@ class Job:
         states = largest(arguments[1])
         kin = np.isin(system.symbols.states, self.problem.model.compartments)
         states = np.where(kin, np.maximum(states, 1e-4 * states[kin].max(initial=0)), states)
-        states = np.where((states > 1e-12) & (np.array(system.symbols.coordinates) == ""), states, np.maximum(states, 1))
+        states = np.where(
+            (states > 1e-12) & (np.array(system.symbols.coordinates) == ""), states, np.maximum(states, 1)
+        )
         ends = np.abs(np.nan_to_num([self.low, self.high], posinf=0, neginf=0)).max(axis=0)
         controls = np.where(np.isfinite(self.high - self.low), ends, np.maximum(ends, largest(arguments[2])))
         controls = np.where(controls > 1e-6 * np.isinf(self.high - self.low), controls, 1.0)
 
         ending = np.nan_to_num(system.end(*(a[-1, -1] for a in arguments[:3]), self.p)[0], posinf=0, neginf=0)
         gains = np.nan_to_num(gains_along(system, plan, self.p), posinf=0, neginf=0)
-        cost = max(abs(gains[:, 0].sum() + ending[0]), 1e-3 * (np.abs(gains[:, 0]).sum() + abs(ending[0])), self.cost_floor)
+        cost = max(
+            abs(gains[:, 0].sum() + ending[0]), 1e-3 * (np.abs(gains[:, 0]).sum() + abs(ending[0])), self.cost_floor
+        )
         constraints = np.zeros(0)
         if self.problem.constraints:
             sides, reach = (largest(v).reshape(-1, 2) for v in system.sides(*arguments, np.append(states, controls)))
@@ -200,42 +215,53 @@ class Job:
         fine = plan.on(split(policy.mesh, max(1, min(self.steps, 512) // (2 * policy.intervals))))
         with np.errstate(invalid="ignore", over="ignore"):
             gains = gains_along(self.system, fine, self.p).sum(axis=0)
-            ending = self.system.end(policy.mesh[-1], plan.path(policy.mesh[-1]), policy.coefficients[-1, -1], self.p)[0]
+            ending = self.system.end(policy.mesh[-1], plan.path(policy.mesh[-1]), policy.coefficients[-1, -1], self.p)[
+                0
+            ]
             excess = self.path_excess(fine, np.linspace(0, 1, 9)).max(axis=(0, 1)) if self.system.paths else np.zeros(0)
             rating = Rating(gains[0] + ending[0], self.violations(excess, ending, gains[1:], scales).max(initial=0))
         return rating if np.isfinite(rating).all() else Rating(np.inf, np.inf)
 
     def transcription(self, plan: Plan) -> Transcription:
         problem, method, policy = self.problem, self.method, plan.policy
-        rule = Collocating(scheme(method.points, method.degree)) if isinstance(method, Collocation) else Shooting(plan.substeps)
+        rule = (
+            Collocating(scheme(method.points, method.degree))
+            if isinstance(method, Collocation)
+            else Shooting(plan.substeps)
+        )
         rates = bool(np.isfinite(problem.each("rate")).any())
         linked = rates or self.system.ends_on_control or policy.intervals > (problem.windows or MAX_VARIABLES)
         size = policy.intervals * (self.system.states * (1 + len(rule.inner)) + policy.coefficients[0].size)
         if size > MAX_VARIABLES:
-            raise InputError("method.intervals", f"the program would have {size} variables; the limit is {MAX_VARIABLES}.")
-        return transcription_of(problem, self.system, Shape(rule, policy.degree, problem.free, linked, rates), policy.intervals)
+            raise InputError(
+                "method.intervals", f"the program would have {size} variables; the limit is {MAX_VARIABLES}."
+            )
+        return transcription_of(
+            problem, self.system, Shape(rule, policy.degree, problem.free, linked, rates), policy.intervals
+        )
 
-    def optimise(self, plan: Plan, near: bool, box: tuple[Array, Array] | None = None, iterations: int = 500) -> Iterate:
+    def optimise(self, plan: Plan, mode: str, box: tuple[Array, Array] | None = None, iterations: int = 500) -> Iterate:
         """One solve from a plan; and another if it shows the plan's scales to have been far off."""
         transcription, scales = self.transcription(plan), self.scales(plan)
         tolerance = min(1e-8, self.method.tolerance * 1e-2)
         for _ in range(3):
             numbers = transcription.numbers(self.problem, plan, scales, box or (self.low, self.high))
-            outcome = transcription.program.solve(self.solver, **numbers, near=near, tolerance=tolerance, iterations=iterations)
+            outcome = transcription.program.solve(
+                self.solver, **numbers, mode=mode, tolerance=tolerance, iterations=iterations
+            )
             iterate = transcription.read(self.problem, plan, scales, numbers["parameters"], outcome)
-            if outcome.status != "optimal":
+            if not outcome.converged:
                 break
-            plan, near, before, scales = iterate.plan, True, scales, self.scales(iterate.plan)
-            ratios = np.concatenate([np.divide(new, old).ravel() for new, old in zip(*map(dataclasses.astuple, (scales, before)), strict=True)])
+            plan, mode, before, scales = iterate.plan, "near", scales, self.scales(iterate.plan)
+            ratios = np.concatenate(
+                [
+                    np.divide(new, old).ravel()
+                    for new, old in zip(*map(dataclasses.astuple, (scales, before)), strict=True)
+                ]
+            )
             if np.abs(np.log10(ratios)).max() < 1.5:
                 break
         return iterate
-
-    def settled(self, iterate: Iterate) -> bool:
-        """Whether a solve counts. On a kink no solver can converge, so there a feasible stall does."""
-        outcome = iterate.outcome
-        stalled = outcome.status in ("optimal", "limit", "failed") and outcome.violation <= 1e-6 and not self.solver.limited
-        return outcome.converged or (stalled and not self.system.smooth)
 
     def explain(self, iterate: Iterate, start: Plan) -> str:
         """Why a solve failed, in the model's words."""
@@ -243,6 +269,6 @@ class Job:
             for plan in (iterate.plan, start):
                 t, z, u, p = self.along(plan, np.array([0, 0.5, 1]))
                 t[0, 0], z[0, 0] = self.problem.start, self.first
-                if fault := self.system.undefined(*(a.reshape(-1, a.shape[-1]) for a in (t, z, u)), p):
+                if fault := self.system.undefined(np.vstack(list(t)), np.vstack(list(z)), np.vstack(list(u)), p):
                     return fault
         return iterate.outcome.message

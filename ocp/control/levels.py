@@ -39,7 +39,9 @@ class Levels:
         self.job, self.system, self.periods = job, job.system, periods
         self.mesh = job.mesh(periods)
         window = window_of(self.mesh, periods)
-        self.times = [self.mesh[np.searchsorted(window, k) : np.searchsorted(window, k, "right") + 1] for k in range(periods)]
+        self.times = [
+            self.mesh[np.searchsorted(window, k) : np.searchsorted(window, k, "right") + 1] for k in range(periods)
+        ]
         self.controls = list(job.problem.controls.values())
         self.scales: Scales = job.scales(job.simulate(constant(self.mesh, job.problem.each("start"))))
         self.reach = job.problem.each("rate") * job.horizon / periods * (1 + 1e-9)
@@ -55,7 +57,10 @@ class Levels:
             self.substeps *= 2
             fine = self.rate(sample)
             usable = np.isfinite(fine.costs)
-            if usable.any() and (np.abs(fine.costs[usable] - coarse.costs[usable]) <= 15 * _ACCURACY * self.scales.cost).all():
+            if (
+                usable.any()
+                and (np.abs(fine.costs[usable] - coarse.costs[usable]) <= 15 * _ACCURACY * self.scales.cost).all()
+            ):
                 return True
             coarse = fine
         return False
@@ -92,14 +97,23 @@ class Levels:
         job, system = self.job, self.system
         count = np.prod([float(len(control.values)) for control in self.controls])
         prunes = system.paths or np.isfinite(self.reach).any() or (~system.integrand_uses_state).any()
-        if not self.accurate or count > MAX_POLICIES or (not prunes and self.periods * np.log(count) > np.log(MAX_POLICIES)):
+        if (
+            not self.accurate
+            or count > MAX_POLICIES
+            or (not prunes and self.periods * np.log(count) > np.log(MAX_POLICIES))
+        ):
             return None
         options = np.array(list(itertools.product(*(control.values for control in self.controls))))
         flow = system.values(self.mesh[0], job.first, options, job.p)[0]
         cheapest = np.where(system.integrand_uses_state, -np.inf, flow[:, system.states + 1 :].min(axis=0))
         offsets = system.end(self.mesh[-1], job.first, options[0], job.p)[0][1 + system.finals :]
         chosen, last = np.zeros((1, 0), np.min_scalar_type(len(options))), job.problem.each("previous")[None]
-        z, total, worst, self.steps = job.first[None], np.zeros((1, 1 + system.integrals)), np.full((1, system.paths), -np.inf), 0
+        z, total, worst, self.steps = (
+            job.first[None],
+            np.zeros((1, 1 + system.integrals)),
+            np.full((1, system.paths), -np.inf),
+            0,
+        )
         for period in range(self.periods):
             if len(z) * len(options) > MAX_POLICIES or self.steps + len(z) * len(options) * self.substeps > MAX_STEPS:
                 return None
@@ -108,7 +122,11 @@ class Levels:
             z, gains, excess = self._step(period, z[origin], options[option])
             with np.errstate(invalid="ignore", over="ignore"):
                 total, worst = total[origin] + gains, np.maximum(worst[origin], excess)
-                least = total[:, 1:] + offsets + np.nan_to_num(cheapest * (self.mesh[-1] - self.times[period][-1]), neginf=-np.inf)
+                least = (
+                    total[:, 1:]
+                    + offsets
+                    + np.nan_to_num(cheapest * (self.mesh[-1] - self.times[period][-1]), neginf=-np.inf)
+                )
                 limits = np.delete(self.scales.constraints, np.arange(system.finals) + system.paths)
                 broken = (np.hstack([worst, least]) / limits).max(axis=1, initial=0)
             # If all are infeasible, the least so is kept, to show what breaks.
@@ -117,7 +135,11 @@ class Levels:
             chosen = np.hstack([chosen[origin[keep]], option[keep, None].astype(chosen.dtype)])
             z, total, worst, last = z[keep], total[keep], worst[keep], options[option[keep]]
         found = [
-            _best(self._close(options[chosen[k : k + 20_000]], z[k : k + 20_000], total[k : k + 20_000], worst[k : k + 20_000]))
+            _best(
+                self._close(
+                    options[chosen[k : k + 20_000]], z[k : k + 20_000], total[k : k + 20_000], worst[k : k + 20_000]
+                )
+            )
             for k in range(0, len(z), 20_000)
         ]
         return _best(Ranked(*map(np.concatenate, zip(*found, strict=True))))
@@ -159,7 +181,9 @@ class Levels:
         rng = np.random.default_rng(self.job.method.seed + int(self.steps))
         when, which, level = np.array(moves or [(0, 0, values[0, 0])]).T
         one = rng.permutation(len(when))[:most]
-        first, second = rng.integers(len(when), size=(2, 20 * most)) if len(when) > 1000 else np.triu_indices(len(when), 1)
+        first, second = (
+            rng.integers(len(when), size=(2, 20 * most)) if len(when) > 1000 else np.triu_indices(len(when), 1)
+        )
         close = np.argsort(np.abs(when[first] - when[second]) * rng.uniform(0, 1, len(first)))[: min(most, 4000)]
         first, second = np.append(one, first[close]), np.append(one, second[close])
         neighbours = np.repeat(values[None], len(first), axis=0)

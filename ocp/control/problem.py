@@ -50,7 +50,9 @@ class Control:
             if "min" in entries or "max" in entries:
                 raise InputError(key, "give either levels or bounds, not both.")
             named = isinstance(levels, Mapping)
-            values = [number(f"{key}.levels", v) for v in (levels.values() if named else listed(f"{key}.levels", levels))]
+            values = [
+                number(f"{key}.levels", v) for v in (levels.values() if named else listed(f"{key}.levels", levels))
+            ]
             if not 1 <= len(values) <= MAX_LEVELS or len(set(values)) < len(values):
                 raise InputError(f"{key}.levels", f"expected from 1 to {MAX_LEVELS} different numbers.")
             levels = dict(zip(map(str, levels), values, strict=True)) if named else tuple(values)

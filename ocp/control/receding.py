@@ -67,7 +67,9 @@ class RecedingHorizon:
             applied = last.controls
             controls = {name: dataclasses.replace(c, previous=applied[name][0]) for name, c in problem.controls.items()}
             policy = last._need(last._policy)
-            moved = Policy.steps(policy.mesh, policy.curve((policy.mesh[1:] + policy.mesh[:-1]) / 2 + now - last.problem.start))
+            moved = Policy.steps(
+                policy.mesh, policy.curve((policy.mesh[1:] + policy.mesh[:-1]) / 2 + now - last.problem.start)
+            )
             guess = dataclasses.replace(last, _policy=moved)
             local = dataclasses.replace(last._settings, search="local")
             self.plan = solve(last.problem.changed(parameters, state, start=now, controls=controls), local, guess=guess)
@@ -82,7 +84,11 @@ class RecedingHorizon:
         model = self.problem.model
         for name in model.states:
             choice("plant", "state of the plant", name, (plant or model).states)
-        extra = {n: v for n, v in model.parameters.items() if plant and n not in plant.parameter_names and any(n in f.names for f in self.problem.formulas)}
+        extra = {
+            n: v
+            for n, v in model.parameters.items()
+            if plant and n not in plant.parameter_names and any(n in f.names for f in self.problem.formulas)
+        }
         world = self.problem.changed(extra, model=plant or model, horizon=self.period, windows=1, final=(), integral=())
         state, applied, failure = dict(zip(world.model.states, world.model.initial_state(), strict=True)), [], None
         for k in range(steps):
@@ -97,7 +103,9 @@ class RecedingHorizon:
                 break
             job = Job(world.changed(initial=state, start=now), Method())
             final = job.trajectory(Policy.steps(now + np.array([0, self.period]), applied[-1])).final()
-            state = {name: float(np.clip(final[name], *world.model.ranges.get(name, (-np.inf, np.inf)))) for name in state}
+            state = {
+                name: float(np.clip(final[name], *world.model.ranges.get(name, (-np.inf, np.inf)))) for name in state
+            }
         whole = Job(world.changed(horizon=len(applied) * self.period, windows=len(applied)), self.method)
         trial = try_out(whole, Policy.steps(world.start + self.period * np.arange(len(applied) + 1), applied))
         checks: tuple[Check, ...] = (*trial.constraints, *trial.others)
@@ -108,5 +116,12 @@ class RecedingHorizon:
             "labels": world.model.labels,
             "failure": failure,
         }
-        outcome = Solution(problem=whole.problem, objective=trial.cost, _settings=whole.method, _policy=trial.plan.policy, _trajectory=trial.trajectory, **shared)
+        outcome = Solution(
+            problem=whole.problem,
+            objective=trial.cost,
+            _settings=whole.method,
+            _policy=trial.plan.policy,
+            _trajectory=trial.trajectory,
+            **shared,
+        )
         return ClosedLoop(outcome=outcome, **shared).conclude(watch, strict)

@@ -25,7 +25,7 @@ _SCAN = np.linspace(0, 1, 41)
 
 @dataclass(frozen=True, eq=False)
 class Refined:
-    """`error` is the estimated discretisation error, relative to the objective. `shortfall` says why it is too large."""
+    """`error` is the estimated discretisation error, relative to the objective. If it is large, see `shortfall`."""
 
     iterate: Iterate
     trial: Trial
@@ -66,14 +66,16 @@ class Refinement:
                 break
             else:
                 self.shortfall = "the solver did not converge on the next finer mesh"
-        shortfall = "" if error <= self.tolerance else self.shortfall or "the mesh was not refined further"
+        shortfall = self.shortfall or "the mesh was not refined further"
         return Refined(iterate, trial or try_out(job, iterate.plan.policy), error, rounds, shortfall)
 
     def _solve(self, plan: Plan, before: Iterate) -> Iterate | None:
         job = self.job
-        for near in (True, False):
-            iterate = job.optimise(plan, near)
-            if job.settled(iterate) and (near or iterate.cost <= before.cost + 0.02 * before.scales.cost):
+        for mode in ("near", "cold") if job.system.affine else ("near", "cautious"):
+            iterate = job.optimise(plan, mode, iterations=300 if job.system.smooth else 60)
+            if iterate.outcome.converged and (
+                job.problem.constraints or iterate.cost <= before.cost + 0.01 * before.scales.cost
+            ):
                 return iterate
         return None
 
@@ -83,11 +85,14 @@ class Refinement:
             trial = try_out(self.job, iterate.plan.policy)
         except SolveError:
             return None, np.inf
-        misses = [trial.agreement(iterate.objective, self.tolerance).value / self.tolerance, trial.violation / VIOLATION]
+        misses = [
+            trial.agreement(iterate.objective, self.tolerance).value / self.tolerance,
+            trial.violation / VIOLATION,
+        ]
         return trial, float(np.nan_to_num(misses, nan=np.inf).max())
 
     def _tighten(self, iterate: Iterate, miss: float) -> bool:
-        """The errors grew more on their way than was allowed for: ask for smaller ones. False if they are mere rounding."""
+        """The errors grew more on their way than allowed for: ask for smaller ones. False if they are rounding."""
         present = self._state_errors(iterate).sum()
         self.state_target = min(self.state_target, present) / np.clip(3 * miss, 3, 1e3)
         return bool(present > 1e-13)
@@ -112,12 +117,16 @@ class Refinement:
         (old_cost, old_total, old_switches), (cost, _, switches) = self.history[-2:]
         change = abs(cost - old_cost) / iterate.scales.cost
         if distant.sum() > self.tolerance and total > 0.7 * old_total and len(self.history) > 2 and not self.shortfall:
-            self.shortfall = "a distant value of a control does better at instants, as when the optimal control chatters"
+            self.shortfall = (
+                "a distant value of a control does better at instants, as when the optimal control chatters"
+            )
             if switches > old_switches:
                 self.shortfall += f" (the last refinement went from {old_switches} to {switches} switches)"
         # Beside constraints and on singular arcs the gap overstates the loss; the last change in cost calibrates it.
         ratio = min(total / max(old_total, 1e-300), 0.6)
-        if total < 0.7 * old_total or (len(self.history) > 2 and abs(self.history[-3][0] - cost) <= self.tolerance * iterate.scales.cost):
+        if total < 0.7 * old_total or (
+            len(self.history) > 2 and abs(self.history[-3][0] - cost) <= self.tolerance * iterate.scales.cost
+        ):
             likely = max(2 * change * max(ratio / (1 - ratio), 0.25), 0.01 * total * (total < 0.7 * old_total))
             return np.maximum(whole * min(1.0, likely / max(total, 1e-300)), distant)
         return whole
@@ -152,11 +161,13 @@ class Refinement:
         return dataclasses.replace(plan.on(mesh), substeps=substeps)
 
     def _cuts_for_paths(self, iterate: Iterate, parts: Any) -> Array:
-        """Where a path constraint breaks between its points: raise the `parts`, or give times for nodes around a peak."""
+        """Where a path constraint breaks between its points: raise the `parts`, or give times for nodes by a peak."""
         job, mesh = self.job, iterate.plan.policy.mesh
         if not job.system.paths:
             return np.zeros(0)
-        scaled = np.nan_to_num(job.path_excess(iterate.plan, _SCAN) / iterate.scales.constraints[: job.system.paths]).max(axis=2)
+        scaled = np.nan_to_num(
+            job.path_excess(iterate.plan, _SCAN) / iterate.scales.constraints[: job.system.paths]
+        ).max(axis=2)
         worst, place = scaled.max(axis=1), _SCAN[scaled.argmax(axis=1)]
         broken = worst > 0.5 * VIOLATION
         needed = np.sqrt(np.maximum(worst, 0) / (0.1 * VIOLATION))

@@ -43,17 +43,20 @@ class Shooting:
 
     def cross(self, system: System, t: Any, step: Any, z: Any, inner: Any, coefficients: Any, p: Any) -> Crossing:
         states, gains, count = [z], 0, self.substeps
+
+        def stride(k: int, length: float) -> Any:
+            """From the start of substep k over this fraction of it."""
+            start, way = t + step * (k / count), step * (length / count)
+            return runge_kutta(
+                system, start, way, states[k], lambda s: control_at(coefficients, (k + length * s) / count), p
+            )
+
         for k in range(count):
-            control = lambda place, k=k: control_at(coefficients, (k + place) / count)  # noqa: E731
-            increment = runge_kutta(system, t + step * (k / count), step / count, states[-1], control, p)
+            increment = stride(k, 1)
             states.append(states[-1] + increment[: system.states])
             gains = gains + increment[system.states :]
-        checks = []
-        for place in CHECKS if system.paths else ():
-            k, rest = int(place * count), place * count % 1
-            control = lambda place, k=k, rest=rest: control_at(coefficients, (k + rest * place) / count)  # noqa: E731
-            extra = runge_kutta(system, t + step * (k / count), step * rest / count, states[k], control, p) if rest else 0 * z
-            checks.append(states[k] + extra[: system.states])
+        places = [(int(place * count), place * count % 1) for place in CHECKS if system.paths]
+        checks = [states[k] + (stride(k, rest)[: system.states] if rest else 0) for k, rest in places]
         return Crossing(states[-1], gains, ca.SX(system.states, 0), checks)
 
     def replay(self, system: System, policy: Policy, nodes: Array, inner: Array, p: Array) -> tuple[Curve, Array]:

@@ -20,7 +20,7 @@ _STAGES = (48, 96, 192)
 
 
 class Search:
-    """After `run`: `best` is the lowest converged iterate, if any, and `guess` the best feasible policy started from."""
+    """After `run`: `best` is the lowest converged iterate, if any, and `guess` the best feasible start."""
 
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -31,7 +31,9 @@ class Search:
         self.chatter = ""  # the evidence that the optimal control chatters, if there is any
         self.mesh, self.substeps = job.first_mesh()
         self.constants = [self._plan(policy) for policy in constants(job, self.mesh)]
-        self.scales = job.scales(next((plan for plan in self.constants if np.isfinite(plan.path.coefficients).all()), self.constants[0]))
+        self.scales = job.scales(
+            next((plan for plan in self.constants if np.isfinite(plan.path.coefficients).all()), self.constants[0])
+        )
         job.cost_floor = 1e-6 * self.scales.cost
 
     @property
@@ -55,37 +57,47 @@ class Search:
             self._plan_on_grid()
             for plan in self.constants:
                 self._rate(plan)
-            if self.guess and (not self.best or self.guess[0] < self.best.cost - 1e-3 * self.best.scales.cost):
+            if self.guess and any(self.guess[1] is plan for plan in self.constants):
                 self.polish(self.guess[1])
-            if self.solved and not method.starts:
+            if (self.solved or (self.guess and not job.system.smooth)) and not method.starts:
                 return
         for k, plan in enumerate(self._starts(method.starts or _STARTS)):
             self.kinds["multistart"] = None
             progress(f"Start {k + 1}" + (f": the best cost so far is {self.best.cost:.7g}" if self.best else ""))
-            self.polish(plan, near=k > 0)
+            self.polish(plan, "near" if k else "cold")
             if self.solved and method.search == "local":
                 return
             if k == 3 and grid and job.system.affine and not self._agreed():
                 self._plan_on_grid()
-            if k >= 3 and not method.starts and (self._agreed() or (self.solved and "dynamic programming" in self.kinds)):
+            if (
+                k >= 3
+                and not method.starts
+                and (self._agreed() or (self.solved and "dynamic programming" in self.kinds))
+            ):
+                return
+            if k >= 3 and not method.starts and self.guess and not job.system.smooth:
                 return
             if k >= 3 and not self.solved and all(iterate.outcome.status == "undefined" for iterate, _ in self.failed):
                 return
         if not self.solved and self.failed and not job.problem.windows and method.refine and not job.solver.limited:
             # A coarse mesh may be all that makes the problem look infeasible.
             mesh, self.substeps = job.first_mesh(min(8 * (len(self.mesh) - 1), method.max_intervals))
-            self.polish(self._plan(constant(mesh, job.problem.each("start"))), near=False)
+            self.polish(self._plan(constant(mesh, job.problem.each("start"))), "cold")
 
     def _agreed(self) -> bool:
         costs = [iterate.cost for iterate in self.solved]
-        return len(costs) >= 3 and np.ptp(costs) <= max(1e-4, self.job.method.tolerance) * self.solved[0].scales.cost
+        return len(costs) >= 3 and np.ptp(costs) <= max(3e-4, self.job.method.tolerance) * self.solved[0].scales.cost
 
     def _plan(self, policy: Policy) -> Plan:
         return self.job.simulate(policy.on(policy.mesh, self.job.degree), self.substeps)
 
     def _rate(self, plan: Plan) -> Rating:
         rating = self.job.rate(plan, self.scales)
-        if rating.violation <= VIOLATION and (self.guess is None or rating.cost < self.guess[0]) and self._keeps_rates(plan.policy):
+        if (
+            rating.violation <= VIOLATION
+            and (self.guess is None or rating.cost < self.guess[0])
+            and self._keeps_rates(plan.policy)
+        ):
             self.guess = rating.cost, plan
         return rating
 
@@ -106,7 +118,9 @@ class Search:
             for values in random_values(job, periods, 4, rng):
                 mesh = self.mesh
                 if job.problem.free:
-                    horizon = np.clip(job.horizon * 3 ** rng.uniform(-1, 1), job.problem.horizon.min, job.problem.horizon.max)
+                    horizon = np.clip(
+                        job.horizon * 3 ** rng.uniform(-1, 1), job.problem.horizon.min, job.problem.horizon.max
+                    )
                     mesh = job.mesh(len(mesh) - 1, horizon)
                 plan = self._plan(Policy.steps(np.linspace(mesh[0], mesh[-1], periods + 1), values).on(mesh, 0))
                 rating = self._rate(plan)
@@ -116,7 +130,9 @@ class Search:
                 yield plan
         if not self.starts:
             # No policy can be simulated to the end, but the program may still be solved from a state that stays put.
-            still = dataclasses.replace(self.constants[0].path, breaks=self.mesh[[0, -1]], coefficients=job.first[None, None])
+            still = dataclasses.replace(
+                self.constants[0].path, breaks=self.mesh[[0, -1]], coefficients=job.first[None, None]
+            )
             yield dataclasses.replace(self.constants[0], path=still)
 
     def _plan_on_grid(self) -> None:
@@ -125,11 +141,17 @@ class Search:
         self.kinds["dynamic programming"] = None
         found: list[Iterate] = []
         fixed = windows or (None if job.method.refine else job.method.intervals)
-        for stages in [fixed] if fixed else [n for n in _STAGES if n <= job.method.max_intervals] or [job.method.max_intervals]:
+        for stages in (
+            [fixed] if fixed else [n for n in _STAGES if n <= job.method.max_intervals] or [job.method.max_intervals]
+        ):
             progress(f"Dynamic programming over {stages} stages")
-            mesh, substeps = (self.mesh, self.substeps) if fixed else job.first_mesh(stages * -(-(len(self.mesh) - 1) // stages))
+            mesh, substeps = (
+                (self.mesh, self.substeps) if fixed else job.first_mesh(stages * -(-(len(self.mesh) - 1) // stages))
+            )
             policies = dynamic_programming.Planner(job, stages, self.scales).plans()
-            polished = [self.polish(job.simulate(policy.on(mesh, job.degree), substeps)) for policy in policies]
+            polished = [
+                self.polish(job.simulate(policy.on(mesh, job.degree), substeps), "cautious") for policy in policies
+            ]
             best = min(filter(None, polished), key=lambda iterate: iterate.cost, default=None)
             if best is None or fixed:
                 return
@@ -138,23 +160,30 @@ class Search:
                 return
         switches = [iterate.plan.policy.switches() for iterate in found]
         if len(found) > 1 and switches[-1] >= 1.4 * switches[0] + 2:
-            meshes = ", ".join(f"{count} on {iterate.plan.policy.intervals} intervals" for count, iterate in zip(switches, found, strict=True))
+            meshes = ", ".join(
+                f"{count} on {iterate.plan.policy.intervals} intervals"
+                for count, iterate in zip(switches, found, strict=True)
+            )
             self.chatter = f"each finer mesh adds switches ({meshes})"
 
-    def polish(self, plan: Plan, near: bool = True) -> Iterate | None:
-        """Solve from a plan. If that ends worse than a feasible plan began, go again within a box that follows along."""
+    def polish(self, plan: Plan, mode: str = "near") -> Iterate | None:
+        """Solve from a plan. If that ends worse than the best guess began, go again within a box that follows along."""
         job, rating = self.job, self._rate(plan)
-        iterate = job.optimise(plan, near, iterations=500 if not self.solved else 200)
-        slack = 1e-4 * iterate.scales.cost
-        leading = self.guess is not None and self.guess[1] is plan and not (self.best and self.best.cost <= rating.cost + slack)
-        if leading and not job.solver.limited and not (iterate.outcome.converged and iterate.cost <= rating.cost + slack):
-            boxed = self._descend(plan, rating.cost + slack)
-            iterate = boxed if boxed and (boxed.cost < iterate.cost or not iterate.outcome.converged) else iterate
-        if not job.settled(iterate):
-            self.failed.append((iterate, plan))
-            return None
-        self.solved.append(iterate)
-        return iterate
+        patient = mode == "cold" or (job.system.smooth and not self.solved)
+        iterate = job.optimise(plan, mode, iterations=400 if patient else 100 if job.system.smooth else 50)
+        ceiling = rating.cost + 1e-4 * iterate.scales.cost
+        leading = self.guess is not None and self.guess[1] is plan and not (self.best and self.best.cost <= ceiling)
+        if leading and job.system.smooth and not job.solver.limited and mode != "cold":
+            lost = not (iterate.outcome.converged and iterate.cost <= ceiling)
+            iterate = (lost and self._descend(plan, ceiling)) or iterate
+        if iterate.outcome.converged:
+            self.solved.append(iterate)
+            return iterate
+        self.failed.append((iterate, plan))
+        if not job.system.smooth:
+            # No solver converges on a kink, but where it stalls may be a good policy.
+            self._rate(job.simulate(iterate.plan.policy, plan.substeps))
+        return None
 
     def _descend(self, plan: Plan, ceiling: float) -> Iterate | None:
         """Each control may move a fraction of its distance to the nearer bound, so that no step leaps a cliff."""
@@ -163,13 +192,15 @@ class Search:
             values = plan.policy.coefficients
             size = job.scales(plan).controls
             room = fraction * np.minimum(np.minimum(values - job.low, job.high - values) + 1e-3 * size, size)
-            boxed = job.optimise(plan, True, (np.maximum(job.low, values - room), np.minimum(job.high, values + room)), 100)
+            boxed = job.optimise(
+                plan, "near", (np.maximum(job.low, values - room), np.minimum(job.high, values + room)), 100
+            )
             if not (boxed.outcome.converged and boxed.cost <= ceiling):
                 fraction /= 3
                 continue
             plan, ceiling = boxed.plan, boxed.cost + 1e-5 * boxed.scales.cost
             self._rate(job.simulate(plan.policy, plan.substeps))
-            free = job.optimise(plan, True, iterations=100)
+            free = job.optimise(plan, "near", iterations=100)
             if free.outcome.converged and free.cost <= ceiling:
                 return free
         return None

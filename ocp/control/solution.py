@@ -73,7 +73,10 @@ class Solution(Result):
         iterate, symbols = self._multiplied(), self._need(self._trajectory).symbols
         mesh = iterate.plan.policy.mesh
         x = symbols.decode(iterate.plan.path(mesh))
-        slopes = [{"": 1.0, "log": x[:, k], "logit": x[:, k] * (1 - x[:, k])}[kind] for k, kind in enumerate(symbols.coordinates)]
+        slopes = [
+            {"": 1.0, "log": x[:, k], "logit": x[:, k] * (1 - x[:, k])}[kind]
+            for k, kind in enumerate(symbols.coordinates)
+        ]
         with np.errstate(divide="ignore", invalid="ignore"):
             return {"t": mesh} | {name: iterate.costates[:, k] / slopes[k] for k, name in enumerate(symbols.states)}
 
@@ -95,7 +98,9 @@ class Solution(Result):
                 found[name] += slope * self.costates[state][0]
         return found
 
-    def resolve(self, parameters: Any = None, initial: Any = None, *, search: str = "local", strict: bool = True, **fields: Any) -> Solution:
+    def resolve(
+        self, parameters: Any = None, initial: Any = None, *, search: str = "local", strict: bool = True, **fields: Any
+    ) -> Solution:
         """Solve again with other parameters, another initial state or other fields of the problem, from this solution.
 
         Nothing is built again unless the mesh must be refined. It stays in this basin unless `search` is "global".
@@ -108,17 +113,30 @@ class Solution(Result):
     def results(self) -> dict[str, Any]:
         if self._policy is None:
             return {}
-        found: dict[str, Any] = {"objective": self.objective, "horizon": self.horizon, "times": self.times, "controls": self.controls}
+        found: dict[str, Any] = {
+            "objective": self.objective,
+            "horizon": self.horizon,
+            "times": self.times,
+            "controls": self.controls,
+        }
         for name, control in self.problem.controls.items():
             if isinstance(control.levels, Mapping):
                 words = {value: word for word, value in control.levels.items()}
                 found.setdefault("levels", {})[name] = [words.get(value) for value in self.controls[name]]
         if self._trajectory:
-            found |= {"final": self.final, "peak": {name: peak._asdict() for name, peak in self.peak.items()}}
+            found |= {
+                "states": self.problem.model.states,
+                "limits": self._limits(),
+                "final": self.final,
+                "peak": {name: peak._asdict() for name, peak in self.peak.items()},
+            }
         if self._has_multipliers:
             found |= {"shadow_prices": self.shadow_prices, "sensitivities": self.sensitivities}
         if self._others:
-            found["comparison"] = {name: {"objective": cost, "feasible": ok} for name, (cost, ok, _) in self._others.items()}
+            found["comparison"] = {
+                name: {"objective": cost, "feasible": ok, "constant": _constant(run)}
+                for name, (cost, ok, run) in self._others.items()
+            }
         return found
 
     def tables(self) -> dict[str, Table]:
@@ -132,7 +150,21 @@ class Solution(Result):
             parts = {name: trajectory.table() for name, (_, _, trajectory) in self._others.items()}
             policy = [name for name, part in parts.items() for _ in part["t"]]
             columns = next(iter(parts.values()))
-            found["comparison"] = {"(policy)": policy} | {c: np.concatenate([part[c] for part in parts.values()]) for c in columns}
+            found["comparison"] = {"(policy)": policy} | {
+                c: np.concatenate([part[c] for part in parts.values()]) for c in columns
+            }
+        return found
+
+    def _limits(self) -> dict[str, list[float]]:
+        """The constant bounds that path constraints put on single states, outputs and controls."""
+        model, found = self.problem.model, dict[str, list[float]]()
+        constants = {name: value for name, value in model.constants.items() if name not in self.problem.controls}
+        for rule in self.problem.path:
+            for side, other in ((rule.left, rule.right), (rule.right, rule.left)):
+                if side.text in (*model.states, *model.outputs, *self.problem.controls) and constants.keys() >= set(
+                    other.names
+                ):
+                    found.setdefault(side.text, []).append(other.value(constants))
         return found
 
     @property
@@ -141,10 +173,21 @@ class Solution(Result):
 
     def _multiplied(self) -> Iterate:
         if not self._has_multipliers:
-            raise SolveError("This result has no multipliers: they exist only at a converged optimum of continuous controls.")
+            raise SolveError(
+                "This result has no multipliers: they exist only at a converged optimum of continuous controls."
+            )
         return self._need(self._iterate)
 
     def _need(self, part: Any) -> Any:
         if part is None:
             raise SolveError(f"This result has no policy that can be simulated. {self.message}", self.status)
         return part
+
+
+def _constant(trajectory: Trajectory) -> dict[str, float]:
+    """The inputs that never change."""
+    ((names, curve), *_), found = trajectory.inputs.items(), {}
+    for name, values in zip(names, np.vstack(list(curve.on(curve.breaks, [0, 1]))).T, strict=True):
+        if np.ptp(values) <= 1e-12 * np.abs(values).max():
+            found[name] = float(values[0])
+    return found

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 from typing import Any
 
@@ -48,11 +47,20 @@ def solve(problem: Problem, method: Method | None = None, *, guess: Any = None, 
 
 def _solution(job: Job, trial: Trial | None, *checks: Check, iterate: Iterate | None = None, **fields: Any) -> Solution:
     method, policy = job.method, trial.plan.policy if trial else iterate.plan.policy if iterate else None
-    ran: dict[str, Any] = {"name": method.name, "solver": job.solver.name, "tolerance": method.tolerance, "seed": method.seed}
+    ran: dict[str, Any] = {
+        "name": method.name,
+        "solver": job.solver.name,
+        "tolerance": method.tolerance,
+        "seed": method.seed,
+    }
     if policy:
         ran |= {"intervals": policy.intervals, "control_degree": policy.degree}
     if iterate:
-        ran |= {"degree": method.degree, "points": method.points} if isinstance(method, Collocation) else {"substeps": iterate.plan.substeps}
+        ran |= (
+            {"degree": method.degree, "points": method.points}
+            if isinstance(method, Collocation)
+            else {"substeps": iterate.plan.substeps}
+        )
     warnings = (*fields.pop("warnings", ()), *(trial.trajectory.cautions() if trial else ()))
     return Solution(
         problem=job.problem,
@@ -74,11 +82,18 @@ def _check_start(job: Job) -> None:
     problem, system = job.problem, job.system
     if system.paths:
         arguments = problem.start, job.first, problem.each("start"), job.p
-        excess, sides = system.values(*arguments)[1], system.sides(*arguments, np.zeros(system.states + system.controls))[0]
+        excess, sides = (
+            system.values(*arguments)[1],
+            system.sides(*arguments, np.zeros(system.states + system.controls))[0],
+        )
         for k, rule in enumerate(problem.path):
             broken = abs(excess[k]) if rule.equality else excess[k]
-            if not system.path_uses["u"][k] and broken > VIOLATION * (np.abs(sides[2 * k : 2 * k + 2]).max() if sides[2 * k : 2 * k + 2].all() else 1):
-                reason = f"the initial state breaks the path constraint {rule.text} by {broken:.6g} at t = {problem.start:g}"
+            if not system.path_uses["u"][k] and broken > VIOLATION * (
+                np.abs(sides[2 * k : 2 * k + 2]).max() if sides[2 * k : 2 * k + 2].all() else 1
+            ):
+                reason = (
+                    f"the initial state breaks the path constraint {rule.text} by {broken:.6g} at t = {problem.start:g}"
+                )
                 raise SolveError(f"No policy is feasible: {reason}.", "infeasible")
 
 
@@ -89,15 +104,24 @@ def _read_guess(job: Job, guess: Any) -> Plan | None:
     if not isinstance(guess, Solution | Policy):
         mesh, substeps = job.first_mesh()
         periods = np.linspace(mesh[0], mesh[-1], problem.windows + 1) if problem.windows else mesh
-        return job.simulate(read_policy(job, "problem.guess", guess, periods, job.degree).on(mesh, job.degree), substeps)
+        return job.simulate(
+            read_policy(job, "problem.guess", guess, periods, job.degree).on(mesh, job.degree), substeps
+        )
     policy = guess if isinstance(guess, Policy) else guess._need(guess._policy)
     if isinstance(guess, Solution) and list(guess.problem.controls) != list(problem.controls):
-        raise InputError("guess", f"it has the controls {', '.join(guess.problem.controls)}, and the problem has others.")
+        raise InputError(
+            "guess", f"it has the controls {', '.join(guess.problem.controls)}, and the problem has others."
+        )
     horizon = np.clip(policy.horizon, problem.horizon.min, problem.horizon.max) if problem.free else job.horizon
     policy = Policy(problem.start + (policy.mesh - policy.mesh[0]) * (horizon / policy.horizon), policy.coefficients)
     mesh, substeps = job.first_mesh(horizon=horizon)
     needed = job.mesh(problem.windows or 1, horizon)
-    if isinstance(guess, Solution) and guess._iterate and np.abs(policy.mesh[np.searchsorted(policy.mesh[:-1], needed - 1e-10 * horizon)] - needed).max() < 1e-10 * horizon:
+    if (
+        isinstance(guess, Solution)
+        and guess._iterate
+        and np.abs(policy.mesh[np.searchsorted(policy.mesh[:-1], needed - 1e-10 * horizon)] - needed).max()
+        < 1e-10 * horizon
+    ):
         mesh, substeps = policy.mesh, job.substeps(guess._iterate.plan.substeps)
     if problem.windows:
         policy = policy.on(np.linspace(mesh[0], mesh[-1], problem.windows + 1), 0)
@@ -107,34 +131,45 @@ def _read_guess(job: Job, guess: Any) -> Plan | None:
 def _solve_continuous(job: Job, guess: Any) -> Solution:
     search = Search(job)
     search.run(_read_guess(job, guess))
-    if search.best is None:
-        return _failure(job, search)
     tolerance, warnings = job.method.tolerance, []
+    method: dict[str, Any] = {"search": ", ".join(search.kinds), "starts": search.starts}
+    if search.best is None:
+        kinked = not job.system.smooth and not job.solver.limited
+        return (kinked and _best_guess(job, search, np.inf, method)) or _failure(job, search)
     refined = Refinement(job, search.chatter and f"the optimal control chatters: {search.chatter}").run(search.best)
     iterate, trial = refined.iterate, refined.trial
-    method = {"search": ", ".join(search.kinds), "starts": search.starts, "refinements": refined.rounds, "estimated_error": refined.error}
-    if not trial.feasible and refined.shortfall.startswith("the solver") and trial.violation > 100 * VIOLATION:
-        return _infeasible(job, trial, "No feasible policy was found: it seemed to exist only on a coarse mesh. In the nearest,")
-    if refined.shortfall:
-        remedy = " Give the problem windows to ask for a policy that can be carried out." * ("chatters" in refined.shortfall)
-        warnings.append(f"The tolerance {tolerance:g} was not reached (estimated error {refined.error:.1g}): {refined.shortfall}.{remedy}")
-    if search.guess and search.guess[0] < trial.cost - tolerance * trial.scales.cost:
-        with contextlib.suppress(SolveError):
-            other = try_out(job, search.guess[1].policy)
-            if other.feasible and other.cost < trial.cost - tolerance * trial.scales.cost:
-                warnings.append(f"The solver left the basin of its best guess and ended at {trial.cost:.7g}, so the guess is returned.")
-                claim = "A feasible policy, the best that was found; not shown to be a local optimum."
-                return _solution(job, other, claim=claim, warnings=warnings, method=method)
-    checks = [trial.agreement(iterate.objective, tolerance)]
-    if iterate.outcome.converged:
-        checks.append(Check("stationarity", iterate.outcome.stationarity, 1e-5))
-        claim = "A local optimum."
-        if job.method.search == "global":
-            claim = f"A local optimum, the best of a global search ({method['search']}); not proven global."
-    else:
-        claim = "A feasible policy, the best that was found; not shown to be a local optimum."
-        warnings.append("The model has kinks (min, max, abs or comparisons), and the solver stalled on one. Smoothing them may lower the cost.")
+    if trial.violation > 100 * VIOLATION and refined.shortfall.startswith("the solver") and search.guess is None:
+        return _infeasible(job, trial, "No feasible policy was found, except on too coarse a mesh. In the nearest,")
+    if better := _best_guess(job, search, trial.cost - tolerance * trial.scales.cost, method):
+        return better
+    if refined.shortfall and refined.error > tolerance:
+        missed = (
+            f"The tolerance {tolerance:g} was not reached (estimated error {refined.error:.1g}): {refined.shortfall}."
+        )
+        warnings.append(missed + " With windows you get a policy that can be carried out." * ("chatters" in missed))
+    checks = trial.agreement(iterate.objective, tolerance), Check("stationarity", iterate.outcome.stationarity, 1e-5)
+    claim = "A local optimum."
+    if job.method.search == "global":
+        claim = f"A local optimum, the best of a global search ({method['search']}); not proven global."
+    method |= {"refinements": refined.rounds, "estimated_error": refined.error}
     return _solution(job, trial, *checks, iterate=iterate, claim=claim, warnings=warnings, method=method)
+
+
+def _best_guess(job: Job, search: Search, ceiling: float, method: dict[str, Any]) -> Solution | None:
+    """The best policy that the search met, if it is feasible and costs less than `ceiling`."""
+    if search.guess is None or search.guess[0] >= ceiling:
+        return None
+    try:
+        trial = try_out(job, search.guess[1].policy)
+    except SolveError:
+        return None
+    if not trial.feasible or trial.cost >= ceiling:
+        return None
+    why = "The solver left the basin of the best guess, so that guess is returned."
+    if not job.system.smooth:
+        why = "The solver stalls on the model's kinks (min, max, abs, comparisons); smoothing them may lower the cost."
+    claim = "A feasible policy, the best that was found; not shown to be a local optimum."
+    return _solution(job, trial, claim=claim, warnings=[why], method=method)
 
 
 def _infeasible(job: Job, trial: Trial, opening: str, **fields: Any) -> Solution:
@@ -165,7 +200,10 @@ def _solve_levels(job: Job, guess: Any) -> Solution:
     problem, warnings = job.problem, []
     periods = problem.windows or job.method.intervals or _PERIODS
     if not problem.windows:
-        warnings.append(f"The problem has no windows, so levels may change only at the ends of {periods} equal periods.")
+        warnings.append(
+            f"The problem has no windows, so levels may change only at the ends of {periods} equal periods."
+        )
+    method: dict[str, Any]
     levels, tolerance = Levels(job, periods), job.method.tolerance
     continuous = [name for name, control in problem.controls.items() if not control.levels]
     if not continuous and (ranked := levels.enumerate()):
@@ -173,7 +211,9 @@ def _solve_levels(job: Job, guess: Any) -> Solution:
         method = {"name": "enumeration", "solver": None, "substeps": levels.substeps, "proven": complete}
         if trial.feasible:
             claim = "The global optimum, proven by enumerating every policy."
-            return _solution(job, trial, trial.agreement(cost, tolerance), claim=claim, warnings=warnings, method=method)
+            return _solution(
+                job, trial, trial.agreement(cost, tolerance), claim=claim, warnings=warnings, method=method
+            )
         if complete:
             return _infeasible(job, trial, "No policy is feasible: all were tried. In the nearest,", method=method)
 
@@ -181,7 +221,10 @@ def _solve_levels(job: Job, guess: Any) -> Solution:
     held = [np.tile([c.values[k] if c.levels else c.start for c in levels.controls], (1, periods, 1)) for k in (0, -1)]
     starts = [*held, *([levels.round(loose._policy)] if loose._policy else [])]
     if not continuous and dynamic_programming.suits(job):
-        starts += [policy.coefficients[None, :, 0] for policy in dynamic_programming.Planner(job, periods, levels.scales).plans()]
+        starts += [
+            policy.coefficients[None, :, 0]
+            for policy in dynamic_programming.Planner(job, periods, levels.scales).plans()
+        ]
     trial, cost, _ = levels.confirm(levels.repair(np.concatenate(starts)))
     if continuous:
         trial, cost = _with_levels_held(job, periods, trial, cost)
@@ -189,7 +232,9 @@ def _solve_levels(job: Job, guess: Any) -> Solution:
     if loose.status == "verified":
         method["relaxed_objective"] = loose.objective
     if not trial.feasible:
-        return _infeasible(job, trial, "No feasible policy was found by rounding and repair. In the nearest,", method=method)
+        return _infeasible(
+            job, trial, "No feasible policy was found by rounding and repair. In the nearest,", method=method
+        )
     claim = "A feasible policy, from relaxing the levels, rounding and repair; not proven optimal."
     return _solution(job, trial, trial.agreement(cost, tolerance), claim=claim, warnings=warnings, method=method)
 

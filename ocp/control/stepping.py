@@ -70,7 +70,9 @@ def _marcher(system: System) -> Buffered:
     ]
     outputs = [end, ca.vertcat(z, slopes[0], end, slopes[1], increment)]
     row = ca.vertcat(s.t, step, reset, given, ca.vec(u))
-    return Buffered(ca.Function("step", [s.z, row, s.p], list(map(ca.densify, outputs)), {"cse": True}).mapaccum(_CHUNK))
+    return Buffered(
+        ca.Function("step", [s.z, row, s.p], list(map(ca.densify, outputs)), {"cse": True}).mapaccum(_CHUNK)
+    )
 
 
 def advance(system: System, times: Array, substeps: int, z: Array, u: Array, p: Array) -> tuple[Array, Array, Array]:
@@ -97,7 +99,9 @@ def _advancer(system: System, substeps: int) -> Kernel:
 
     def excess(place: float, z: Any) -> Any:
         values = system.functions["excess"](ends[0] + (ends[1] - ends[0]) * float(inside(place)), z, s.u, s.p)
-        return ca.vertcat(values[:0], *(ca.fabs(values[k]) if system.equality[k] else values[k] for k in range(system.paths)))
+        return ca.vertcat(
+            values[:0], *(ca.fabs(values[k]) if system.equality[k] else values[k] for k in range(system.paths))
+        )
 
     z, total, worst = s.z, 0, excess(0, s.z)
     for k in range(substeps):

@@ -23,7 +23,15 @@ _KINKS = {
 def system_of(problem: Problem) -> System:
     kinds = coordinates_of(problem.model)
     costs = problem.running_cost, problem.terminal_cost
-    key = (problem.model.structure, tuple(problem.controls), kinds, costs, problem.path, problem.final, problem.integral)
+    key = (
+        problem.model.structure,
+        tuple(problem.controls),
+        kinds,
+        costs,
+        problem.path,
+        problem.final,
+        problem.integral,
+    )
     return built_once(("system", key), lambda: System(problem, kinds, key))
 
 
@@ -45,8 +53,12 @@ class System:
         for rule, (left, right) in zip(problem.integral, sides[self.paths + self.finals :], strict=True):
             varies = ca.depends_on(left, moving), ca.depends_on(right, moving)
             if not any(varies):
-                raise InputError(rule.left.key, f"neither side of '{rule.text}' varies, so there is nothing to integrate.")
-            terms = tuple((sign, side.tree) for sign, side, v in zip((1, -1), (rule.left, rule.right), varies, strict=True) if v)
+                raise InputError(
+                    rule.left.key, f"neither side of '{rule.text}' varies, so there is nothing to integrate."
+                )
+            terms = tuple(
+                (sign, side.tree) for sign, side, v in zip((1, -1), (rule.left, rule.right), varies, strict=True) if v
+            )
             self.integrands.append(Expression(f"integrand of {rule.text}", ("sum", terms), rule.left.key))
             offsets.append((0 if varies[0] else left) - (0 if varies[1] else right))
         excess = [left - right for left, right in sides]
@@ -64,7 +76,10 @@ class System:
                 raise InputError(f"problem.controls.{name}", f"no equation, cost or constraint depends on {name}.")
         self.names = [f"the equation for {name}" for name in problem.model.states] + ["the running cost"]
         self.names += [f"the constraint {rule.text}" for rule in (*problem.integral, *problem.path)]
-        self.names += ["the terminal cost", *(f"the constraint {rule.text}" for rule in (*problem.final, *problem.integral))]
+        self.names += [
+            "the terminal cost",
+            *(f"the constraint {rule.text}" for rule in (*problem.final, *problem.integral)),
+        ]
 
         self.timed = bool(ca.depends_on(ca.vertcat(self.flow, self.excess), s.t))
         self.ends_on_control = bool(ca.depends_on(self.ending, s.u))
@@ -104,7 +119,7 @@ class System:
 
     @functools.cached_property
     def smooth(self) -> bool:
-        """False if the user's formulas have kinks or jumps in the states or controls, which Newton steps may not settle on."""
+        """False if the formulas have kinks or jumps in the states or controls, on which a solver may stall."""
         s = self.symbols
         pending, seen = ca.vertsplit(ca.vertcat(self.flow, self.excess, self.ending)), set()
         while pending:
@@ -124,7 +139,9 @@ class System:
         """The states on which the costs and constraints depend, at once or through others."""
         z = self.symbols.z
         links = ca.DM.ones(ca.jacobian_sparsity(self.flow[: self.states], z)).full() > 0
-        needed = np.array(ca.which_depends(ca.vertcat(self.flow[self.states :, 0], self.excess, self.ending), z, 1, False))
+        needed = np.array(
+            ca.which_depends(ca.vertcat(self.flow[self.states :, 0], self.excess, self.ending), z, 1, False)
+        )
         while ((wider := needed | links[needed].any(axis=0)) != needed).any():
             needed = wider
         return np.flatnonzero(needed)
@@ -147,7 +164,8 @@ class System:
                         used = ", ".join(f"{names[j]} = {natural[j]:.6g}" for j in np.flatnonzero(uses[place[0]])[:6])
                         return f"{name} gives {values[place[0]]} {when}" + (f", where {used}" if used else "")
                     which, variable = "derivative" if order == 1 else "second derivative", names[place[1]]
-                    return f"{name} has no {which} with respect to {variable} {when}, where {variable} = {natural[place[1]]:.6g}"
+                    where = f"where {variable} = {natural[place[1]]:.6g}"
+                    return f"{name} has no {which} with respect to {variable} {when}, {where}"
         return ""
 
 

@@ -155,7 +155,12 @@ class Transcription:
         self.wanted = stage.given.size + np.arange(node.size)
         ends = stage.given.size + node.size + k[:-1] + np.arange(2)
         blocks = [
-            (stage.middle, k[:-1] * stride + np.arange(stride + node.size), np.hstack([ends, np.tile(given, (intervals, 1))]), self.rows),
+            (
+                stage.middle,
+                k[:-1] * stride + np.arange(stride + node.size),
+                np.hstack([ends, np.tile(given, (intervals, 1))]),
+                self.rows,
+            ),
             (stage.first, self.nodes[0], self.wanted, self.first),
             (stage.last, self.nodes[-1], given, self.last),
         ]
@@ -174,12 +179,16 @@ class Transcription:
 
         start = np.zeros(self.program.size)
         start[self.nodes[:, node["z"]]] = np.vstack([first, plan.path(mesh[1:])]) / scales.states
-        start[self.owns[:, own["inner"]]] = (plan.path.on(mesh, stage.shape.rule.inner) / scales.states).reshape(self.intervals, -1)
+        start[self.owns[:, own["inner"]]] = (plan.path.on(mesh, stage.shape.rule.inner) / scales.states).reshape(
+            self.intervals, -1
+        )
         start[self.nodes[:, node["horizon"]]] = 1
         places = self.owns[:, own["coefficients"]].reshape(policy.coefficients.shape)
         start[places] = policy.coefficients / scales.controls
         if stage.shape.linked:
-            start[self.nodes[:, node["last"]]] = np.vstack([np.nan_to_num(previous) / scales.controls, start[places[:, -1]]])
+            start[self.nodes[:, node["last"]]] = np.vstack(
+                [np.nan_to_num(previous) / scales.controls, start[places[:, -1]]]
+            )
         if system.integrals:
             gains = gains_along(system, plan, p)[:, 1:] / scales.constraints[system.paths + system.finals :]
             start[self.nodes[1:, node["integrals"]]] = np.cumsum(gains, axis=0)
@@ -192,15 +201,25 @@ class Transcription:
             lower[copies[0]], upper[copies[0]] = problem.horizon.min / horizon, problem.horizon.max / horizon
         given = [mesh[0], horizon, self._weight(scales)]
         fractions = (mesh - mesh[0]) / horizon
-        parameters = np.concatenate([p, given, scales.states, scales.controls, scales.constraints, start[self.nodes[0]], fractions])
-        return {"start": np.nan_to_num(start), "parameters": parameters, "lower": lower, "upper": upper} | self._row_bounds(problem, policy, scales)
+        parameters = np.concatenate(
+            [p, given, scales.states, scales.controls, scales.constraints, start[self.nodes[0]], fractions]
+        )
+        return {
+            "start": np.nan_to_num(start),
+            "parameters": parameters,
+            "lower": lower,
+            "upper": upper,
+        } | self._row_bounds(problem, policy, scales)
 
     def _row_bounds(self, problem: Problem, policy: Policy, scales: Scales) -> dict[str, Array]:
         stage = self.stage
         system, rows, steps = stage.system, stage.rows, np.diff(policy.mesh)[:, None]
         low, high = np.zeros((2, self.program.row_count))
         checked = np.array([c for c, _ in stage.checks], int)
-        for places, equal in ((self.rows[:, rows["path"]], system.equality[checked]), (self.last, system.equality[system.paths :])):
+        for places, equal in (
+            (self.rows[:, rows["path"]], system.equality[checked]),
+            (self.last, system.equality[system.paths :]),
+        ):
             low[places], high[places] = np.where(equal, 0, -np.inf), np.where(equal, 0, _ROOM)
         rate = problem.each("rate") / scales.controls
         if stage.shape.linked:
@@ -269,7 +288,11 @@ class Transcription:
         rows += [f"rate_{name}_{j}" for j in range(shape.degree * shape.rates) for name in s.inputs]
         rows += [f"{rules[c]} at {j}" for c, j in stage.checks]
         variables, constraints = np.empty(self.program.size, object), np.empty(self.program.row_count, object)
-        for target, places, names in ((variables, self.nodes, node), (variables, self.owns, own), (constraints, self.rows, rows)):
+        for target, places, names in (
+            (variables, self.nodes, node),
+            (variables, self.owns, own),
+            (constraints, self.rows, rows),
+        ):
             target[places] = [[f"{name}[{k}]" for name in names] for k in range(len(places))]
         constraints[self.first] = [f"initial_{node[k]}" for k in stage.pinned]
         constraints[self.last] = rules[system.paths :]

@@ -1,1 +1,1 @@
-"""The back ends that solve a `Program`. A new one is a `build(program, settings)` function and a line in `catalogue`."""
+"""The back ends that solve a `Program`. A new one is a `build` function and a line in `catalogue`."""

@@ -52,7 +52,9 @@ class Solver:
         object.__setattr__(self, "options", table("method.options", self.options))
         for name, value in self.options.items():
             if not isinstance(value, str | int | float):
-                raise InputError(f"method.options.{name}", f"expected a number, text or true/false, got {shown(value)}.")
+                raise InputError(
+                    f"method.options.{name}", f"expected a number, text or true/false, got {shown(value)}."
+                )
         if self.max_iterations is not None:
             object.__setattr__(self, "max_iterations", count("method.max_iterations", self.max_iterations, 1, 10**7))
         if self.time_limit is not None:
@@ -64,7 +66,9 @@ class Solver:
         solver = source if isinstance(source, Solver) else cls(source)
         if solver.name == "newton":
             if not square:
-                raise InputError("method.solver", "newton solves square systems, and this is an optimisation; use ipopt.")
+                raise InputError(
+                    "method.solver", "newton solves square systems, and this is an optimisation; use ipopt."
+                )
         elif not BACKENDS[solver.name].available:
             raise InputError("method.solver", f"{solver.name} is not installed; {BACKENDS[solver.name].remedy}.")
         return solver

@@ -24,7 +24,8 @@ MEANING: dict[str, str] = {
 class Settings:
     """What is fixed when a back end is built.
 
-    `start` is "cold"; "near", to stay in the basin of the starting point; or "warm", with multipliers as well.
+    `start` is "cold"; "near", to stay in the basin of the starting point; "cautious", to take no step either that
+    breaks the constraints much; or "warm", near and with multipliers.
     """
 
     tolerance: float

@@ -37,6 +37,10 @@ def options(settings: Settings) -> dict[str, Any]:
         # The default barrier and push of 0.1 and 0.01 carry a start out of a narrow basin.
         chosen |= {"mu_init": 1e-6, "bound_push": 1e-8, "bound_frac": 1e-8}
         chosen |= {"slack_bound_push": 1e-8, "slack_bound_frac": 1e-8}
+        # So does a first Hessian made without multipliers, and IPOPT drops its estimate of them if one passes 1000.
+        chosen |= {"constr_mult_init_max": 1e12, "bound_mult_init_val": 1e-3}
+    if settings.start == "cautious":
+        chosen["theta_max_fact"] = 1e-2
     if settings.start == "warm":
         pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
         chosen |= {"warm_start_init_point": "yes", "mu_init": 1e-8} | {f"warm_start_{name}": 1e-9 for name in pushes}

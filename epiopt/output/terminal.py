@@ -1,0 +1,53 @@
+"""Plain text for the terminal."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from .. import tasks
+
+if TYPE_CHECKING:
+    from ..record import Record
+
+_ROWS = 16
+
+
+def number(value: Any, digits: int = 6) -> str:
+    """A value as a table shows it."""
+    if value is None or value != value:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, numbers.Integral):
+        return str(value)
+    if isinstance(value, list | tuple):
+        return ", ".join(number(entry, digits) for entry in value[:8]) + ", ..." * (len(value) > 8)
+    return f"{value + 0:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def columns(header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 6, most: int = _ROWS) -> list[str]:
+    """Aligned lines; of a long table, the first `most` rows."""
+    cells = [list(header), *([number(value, digits) for value in row] for row in rows[:most])]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells]
+    return lines + [f"... and {len(rows) - most} more"] * (len(rows) > most)
+
+
+def body(record: Record) -> list[str]:
+    """The task's own summary, if there are results to sum up."""
+    return tasks.module(record.task).summary(record) if record.results.keys() - {"warnings"} else []
+
+
+def summary(record: Record) -> str:
+    lines = [record.title, f"{record.status}: {record.message}"]
+    if own := body(record):
+        lines += ["", *([] if record.status == "verified" else ["The last iterate, which is NOT an answer:"]), *own]
+    if checks := record.certificate["checks"]:
+        rows = [[c["name"], c["value"], c["tolerance"], "ok" if c["passed"] else "FAILED"] for c in checks]
+        lines += ["", *columns(["check", "value", "tolerance", ""], sorted(rows, key=lambda row: row[-1] == "ok"), 2)]
+    if record.method["name"]:
+        solver = f" with {record.method['solver']}" if record.method["solver"] else ""
+        lines += ["", f"{record.method['name']}{solver}, {sum(record.timing.values()):.2f} s"]
+    return "\n".join(lines + [f"warning: {warning}" for warning in record.results["warnings"]])

@@ -1,0 +1,165 @@
+"""`Record`: a result as plain data, the same whether it was just computed or loaded from result.json."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import functools
+import importlib.metadata
+import json
+import math
+import numbers
+import os
+import platform
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from . import __version__
+from .models.errors import InputError, choice
+from .models.results import Result, Table, frame_of
+from .scenario import FORMAT, check_format, find, parse
+
+EXIT_CODES = {"verified": 0, "unverified": 1, "infeasible": 1, "unsolved": 1, "invalid": 2, "interrupted": 130}
+
+
+@dataclass(frozen=True, repr=False)
+class Record:
+    """The content of result.json. Here infinities are numbers, and an undefined number is NaN or None."""
+
+    task: str | None
+    status: str
+    message: str
+    results: dict[str, Any] = field(default_factory=lambda: {"warnings": []})
+    certificate: dict[str, Any] = field(default_factory=lambda: {"passed": False, "checks": []})
+    method: dict[str, Any] = field(default_factory=lambda: {"name": None, "solver": None})
+    scenario: dict[str, Any] | None = None
+    timing: dict[str, float] = field(default_factory=lambda: dict.fromkeys(("build", "solve", "verify"), 0.0))
+    versions: dict[str, str] = field(default_factory=lambda: dict(_versions()))
+    labels: dict[str, str] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, result: Result | Record, scenario: Mapping[str, Any] | None = None) -> Record:
+        if isinstance(result, Record):
+            return result
+        if not isinstance(result, Result):
+            raise InputError("result", f"expected a result of epiopt, got a {type(result).__name__}.")
+        checks = [vars(check) | {"passed": check.passed} for check in result.certificate]
+        return cls(
+            task=result.task,
+            status=result.status,
+            message=result.message,
+            results=plain(result.results() | {"warnings": result.warnings}),
+            certificate=plain({"passed": result.status == "verified", "checks": checks}),
+            method=plain({"name": None, "solver": None, **result.method}),
+            scenario=plain(scenario),
+            timing=dict(result.timing),
+            labels=dict(result.labels),
+            tables=plain(result.tables()),
+        )
+
+    @property
+    def title(self) -> str:
+        return (self.scenario or {}).get("title") or f"epiopt {self.task}"
+
+    def to_frame(self, table: str | None = None) -> Any:
+        """The main table, or the one named, as a pandas DataFrame."""
+        return frame_of(self.tables, table, self.status)
+
+    def to_json(self) -> str:
+        """Strict JSON, with a line for each key down to the second level."""
+        entries = []
+        for key, value in ({"format": FORMAT} | strict(vars(self))).items():
+            parts = (
+                [f"    {_dump(name)}: {_dump(entry)}" for name, entry in value.items()]
+                if isinstance(value, dict)
+                else []
+            )
+            entries.append(f"  {_dump(key)}: " + ("{\n" + ",\n".join(parts) + "\n  }" if parts else _dump(value)))
+        return "{\n" + ",\n".join(entries) + "\n}\n"
+
+    def __repr__(self) -> str:
+        from .output.terminal import summary
+
+        return summary(self)
+
+    def _repr_html_(self) -> str:
+        import html
+
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def load(path: str | os.PathLike[str]) -> Record:
+    """A saved result, from its result.json or the folder that holds that."""
+    content = parse(find(path))
+    if not {"format", "status", "results"} <= content.keys():
+        raise InputError("", f"{path} is not a result of epiopt.")
+    check_format(content["format"])
+    choice("status", "status", content["status"], EXIT_CODES)
+    known = {item.name: content[item.name] for item in dataclasses.fields(Record) if item.name in content}
+    for key in ("results", "certificate", "method", "scenario"):
+        if key in known:
+            known[key] = _restore(known[key])
+    known["tables"] = {
+        name: {c: _column(v) for c, v in table.items()} for name, table in known.get("tables", {}).items()
+    }
+    return Record(known.pop("task", None), message=known.pop("message", ""), **known)
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    others = {name: importlib.metadata.version(name) for name in ("casadi", "numpy", "scipy")}
+    return {"epiopt": __version__, "python": platform.python_version()} | others
+
+
+def plain(value: Any) -> Any:
+    """Only dictionaries, lists, text, numbers and None."""
+    if value is None or type(value) in (str, float, int, bool):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): plain(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist() if value.dtype.kind in "biuf" else plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, complex):
+        return {"real": value.real, "imag": value.imag}
+    if callable(value):
+        from .models.expressions import text_of
+
+        return text_of("scenario", value)
+    return float(value) if isinstance(value, numbers.Real) else str(value)
+
+
+def strict(value: Any) -> Any:
+    """Plain data with "inf" and "-inf" for the infinities and None for NaN."""
+    if isinstance(value, dict):
+        return {key: strict(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [strict(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def _restore(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _restore(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_restore(entry) for entry in value]
+    return float(value) if value in ("inf", "-inf") else value
+
+
+def _column(values: list[Any]) -> list[Any]:
+    if any(isinstance(value, str) and value not in ("inf", "-inf") for value in values):
+        return values
+    return [math.nan if value is None else _restore(value) for value in values]
+
+
+def _dump(value: Any) -> str:
+    return json.dumps(value, allow_nan=False)

@@ -1,0 +1,106 @@
+"""The task `control`: the best policy over time."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import ocp
+from ..models.errors import InputError, choice, table
+from ..models.expressions import Constraint, Expression
+from ..ocp.control.comparison import read_comparison
+from ..ocp.control.job import Job
+from ..ocp.control.methods import METHODS
+from ..output.figures import course
+from ..output.terminal import columns, number
+from ..record import Record
+from ..scenario import Scenario
+from ..world import build_model
+from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
+from .simulate import summary as states_summary
+
+_COSTS, _CONSTRAINTS = ("running_cost", "terminal_cost"), ("path", "final", "integral")
+_SHARED = {field.name: field.default for field in dataclasses.fields(ocp.Method)}
+_OWN = ("substeps", "degree", "points")
+
+SCHEMA = Schema(
+    problem={"controls": REQUIRED, "horizon": REQUIRED, "windows": None, "start": 0}
+    | dict.fromkeys(_COSTS, 0)
+    | {key: [] for key in _CONSTRAINTS}
+    | {"guess": None, "compare": {}},
+    method={"name": "auto"} | _SHARED | dict.fromkeys(_OWN) | SOLVER_KEYS,
+)
+
+
+def run(scenario: Scenario, previous: Any = None) -> ocp.Solution:
+    method, asked = _method(scenario.method), dict(scenario.problem)
+    guess, others = asked.pop("guess"), table("problem.compare", asked.pop("compare"))
+    formulas = [Expression.read(f"problem.{key}", asked[key]) for key in _COSTS]
+    formulas += [rule.excess for key in _CONSTRAINTS for rule in Constraint.read_all(f"problem.{key}", asked[key])]
+    problem = ocp.Problem(build_model(scenario, [name for formula in formulas for name in formula.names]), **asked)
+    for name, source in others.items():
+        read_comparison(Job(problem, method), name, source)
+    if guess is None and previous and method.search == "local" and list(previous.controls) == list(problem.controls):
+        guess = previous
+    solution = ocp.solve(problem, method, guess=guess, strict=False)
+    return ocp.compare(solution, others) if others and solution.status == "verified" else solution
+
+
+def _method(section: dict[str, Any]) -> ocp.Method:
+    own = {key: section[key] for key in _OWN if section[key] is not None}
+    name = choice("method.name", "method", section["name"], METHODS)
+    if name == "auto" and own:
+        name = ocp.MultipleShooting.name if "substeps" in own else ocp.Collocation.name
+    for key in own:
+        if not hasattr(METHODS[name], key):
+            raise InputError(f"method.{key}", f"{name} has no such setting.")
+    method = METHODS[name](**({key: section[key] for key in _SHARED} | own | {"solver": solver_of(section)}))
+    section |= {key: getattr(method, key, None) for key in _OWN}
+    return method
+
+
+def _named(name: str, other: dict[str, Any]) -> str:
+    notes = [f"{control} = {number(value, 4)}" for control, value in list(other["constant"].items())[:2]]
+    notes += ["infeasible"] * (not other["feasible"])
+    return f"{name} ({', '.join(notes)})" if notes else name
+
+
+def summary(record: Record) -> list[str]:
+    results = record.results
+    lines = [f"cost {number(results['objective'], 7)} over a horizon of {number(results['horizon'])}"]
+    if others := results.get("comparison"):
+        rows = [[_named(name, other), other["objective"]] for name, other in others.items()]
+        lines += ["", *columns(["policy", "cost"], [["optimal", results["objective"]], *rows], digits=7)]
+    lines.append("")
+    for name, values in results["controls"].items():
+        shown = results.get("levels", {}).get(name) or [number(value, 4) for value in values]
+        spread = f"from {number(round(min(values), 6), 4)} to {number(round(max(values), 6), 4)}; starts at {shown[0]}"
+        lines.append(f"{name}: {', '.join(shown) if len(values) <= 12 else spread}")
+    if "final" in results:
+        lines += ["", *states_summary(record)]
+    if prices := results.get("shadow_prices"):
+        lines += ["", *columns(["constraint", "shadow price"], [[name, price] for name, price in prices.items()])]
+    return lines
+
+
+def figures(record: Record) -> Iterator[tuple[str, Any]]:
+    results, tables = record.results, record.tables
+    if "trajectory" not in tables:
+        return
+    first = "optimal" if record.status == "verified" else f"last iterate ({record.status})"
+    first = "feedback" if record.method["name"] == "receding-horizon" else first
+    runs = {f"{first}, cost {number(results['objective'], 4)}": tables["trajectory"]}
+    for name, other in results.get("comparison", {}).items():
+        mine = np.array(tables["comparison"]["(policy)"]) == name
+        label = f"{_named(name, other)}, cost {number(other['objective'], 4)}"
+        runs[label] = {column: np.array(values)[mine] for column, values in tables["comparison"].items()}
+    controls, limits = list(results["controls"]), results["limits"]
+    held = controls if not record.method.get("control_degree") else []
+    states = list(dict.fromkeys([*limits, *results["states"]]))
+    shown = [name for name in states if name not in controls][: max(3, 9 - len(controls))] + controls
+    yield "policy", course(runs, shown, record.labels, held=held, limits=limits)
+    if outputs := [name for name in results["final"] if name not in shown and name not in results["states"]]:
+        yield "outputs", course(runs, outputs, record.labels)

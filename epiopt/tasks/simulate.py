@@ -1,0 +1,44 @@
+"""The task `simulate`: follow a model over time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from ..models.errors import InputError, choice
+from ..models.simulation import Simulation, simulate
+from ..output.figures import course
+from ..output.terminal import columns
+from ..record import Record
+from ..scenario import Scenario
+from ..world import build_model
+from . import REQUIRED, Schema
+
+SCHEMA = Schema(
+    problem={"horizon": REQUIRED}, method={"name": "lsoda", "solver": None, "tolerance": 1e-6, "seed": None}
+)
+
+
+def run(scenario: Scenario, previous: Any = None) -> Simulation:
+    choice("method.name", "method", scenario.method["name"], ["lsoda"])
+    if scenario.method["solver"] is not None:
+        raise InputError(
+            "method.solver",
+            f"a simulation uses no solver, so {scenario.method['solver']!r} has no effect; leave it out.",
+        )
+    return simulate(
+        build_model(scenario), scenario.problem["horizon"], tolerance=scenario.method["tolerance"], strict=False
+    )
+
+
+def summary(record: Record) -> list[str]:
+    results = record.results
+    rows = [[name, results["final"][name], *results["peak"][name].values()] for name in results["states"]]
+    return columns(["state", "final", "peak", "at t"], rows)
+
+
+def figures(record: Record) -> Iterator[tuple[str, Any]]:
+    table, states = record.tables["trajectory"], record.results["states"]
+    yield "states", course({"": table}, states, record.labels, together=True)
+    if outputs := [name for name in record.results["final"] if name not in states]:
+        yield "outputs", course({"": table}, outputs, record.labels)

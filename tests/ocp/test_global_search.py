@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+from epiopt import models, ocp
+
+
+def signal(windows, c=0.0, model=None):
+    return ocp.Problem(
+        model or models.sis_persuasion(), {"mu_S": (0, 1)}, 23, windows, "y + c*(1 - mu_S)^2", parameters={"c": c}
+    )
+
+
+@pytest.mark.parametrize(("windows", "c", "best"), [(46, 0, 4.7264), (92, 0, 4.677), (46, 0.8, 5.3046)])
+@pytest.mark.parametrize("method", [ocp.MultipleShooting(), ocp.Collocation()], ids=lambda method: method.name)
+def test_the_best_known_signal_is_found_with_no_guess(windows, c, best, method):
+    solution = ocp.solve(signal(windows, c), method)
+    assert best - 1e-3 < solution.objective <= best
+    assert len(solution.controls["mu_S"]) == windows
+
+
+def test_it_works_as_well_on_the_same_equations_typed_in():
+    gain = {"S": "risk - 20", "I": "((1 - m)*(1 - y)*risk + 25*y)/(y + (1 - m)*(1 - y)) - 20"}
+    equations = {f"z{x}": f"(1 - z{x})/(1 + exp(20*({u}))) - z{x}/(1 + exp(-20*({u})))" for x, u in gain.items()}
+    equations["y"] = "((1 - y)*(0.45 + 0.55*(zS*m + zI*(1 - m)))*b - 0.2)*y"
+    model = models.Model(
+        equations, outputs={"b": "0.5 + 0.15*zI", "risk": "44*b*y"}, initial={"y": 0.01, "zS": 0.5, "zI": 0.5}
+    )
+    assert ocp.solve(ocp.Problem(model, {"m": (0, 1)}, 23, 46, "y")).objective <= 4.7264
+
+
+def test_a_local_solve_ends_worse_than_the_truth_and_says_that_it_is_local():
+    solution = ocp.solve(signal(46), ocp.MultipleShooting(search="local"), guess={"mu_S": 0.548})
+    assert solution.objective > 5.6
+    assert solution.claim == "A local optimum."
+
+
+def test_the_answer_is_never_worse_than_the_guess():
+    best = ocp.solve(signal(46))
+    again = ocp.solve(signal(46), ocp.MultipleShooting(search="local"), guess={"mu_S": best.controls["mu_S"]})
+    assert again.objective <= best.objective + 1e-6
+
+
+def test_multistart_finds_the_deeper_well_and_repeats_itself():
+    model = models.Model({"x": "u"}, initial={"x": 0})
+    problem = ocp.Problem(
+        model, {"u": (-2, 2)}, 1, 3, "0.01*u^2", "(x^2 - 1)^2 + 0.3*x^3 - 0.3*x*exp(-9*x^2)", integral="u^2 <= 9"
+    )
+    one, other = ocp.solve(problem), ocp.solve(problem)
+    assert one.method["search"] == "multistart"
+    assert one.final["x"] < -1
+    assert np.array_equal(one.controls["u"], other.controls["u"])
+
+
+def test_chattering_ends_with_a_warning_and_a_verified_policy():
+    solution = ocp.solve(signal(None))
+    assert solution.objective < 4.67
+    assert "not reached" in solution.warnings[0]
+    assert "adds switches" in solution.warnings[0]
+
+
+def test_a_model_with_kinks_gets_a_policy_and_an_honest_claim():
+    solution = ocp.solve(signal(46, model=models.sis_persuasion(dynamics="smith")))
+    assert solution.objective < 5.2  # The truth costs 5.74.
+    assert "not shown to be a local optimum" in solution.claim

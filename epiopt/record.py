@@ -25,6 +25,12 @@ from .scenario import FORMAT, check_format, find, parse
 EXIT_CODES = {"verified": 0, "unverified": 1, "infeasible": 1, "unsolved": 1, "invalid": 2, "interrupted": 130}
 
 
+@functools.cache
+def _versions() -> dict[str, str]:
+    others = {name: importlib.metadata.version(name) for name in ("casadi", "numpy", "scipy")}
+    return {"epiopt": __version__, "python": platform.python_version()} | others
+
+
 @dataclass(frozen=True, repr=False)
 class Record:
     """The content of result.json. Here infinities are numbers, and an undefined number is NaN or None."""
@@ -107,12 +113,6 @@ def load(path: str | os.PathLike[str]) -> Record:
         name: {c: _column(v) for c, v in table.items()} for name, table in known.get("tables", {}).items()
     }
     return Record(known.pop("task", None), message=known.pop("message", ""), **known)
-
-
-@functools.cache
-def _versions() -> dict[str, str]:
-    others = {name: importlib.metadata.version(name) for name in ("casadi", "numpy", "scipy")}
-    return {"epiopt": __version__, "python": platform.python_version()} | others
 
 
 def plain(value: Any) -> Any:

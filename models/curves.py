@@ -70,7 +70,7 @@ class Curve:
         return np.einsum("...d,...dc->...c", basis, self.coefficients[piece])
 
     def on(self, breaks: Array, nodes: Any) -> Array:
-        """Values at `nodes` on each piece of another mesh, each piece seen from its inside: (pieces, nodes, columns)."""
+        """Values at `nodes` on each piece of another mesh, each seen from its inside: (pieces, nodes, columns)."""
         inside = spread(breaks, np.clip(nodes, 1e-6, 1 - 1e-6))
         return self(spread(breaks, nodes), near=inside)
 

@@ -165,7 +165,8 @@ class Trajectory:
             return ()
         negative = values < -1e-7 * total[0]
         return tuple(
-            f"The states keep their total like compartments, but {name} turns negative at t = {times[negative[:, k]][0]:.4g}."
+            f"The states keep their total like compartments, "
+            f"but {name} turns negative at t = {times[negative[:, k]][0]:.4g}."
             for k, name in enumerate(model.states)
             if negative[:, k].any()
         )

@@ -1,4 +1,4 @@
-"""Choosing over time: the program and its solvers, transcriptions, global search, verification, feedback, estimation."""
+"""Choosing over time: the program and its solvers, transcriptions, search, verification, feedback, estimation."""
 
 from .control.comparison import compare
 from .control.methods import Collocation, Method, MultipleShooting

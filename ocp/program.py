@@ -231,7 +231,7 @@ class Program:
         for k in np.flatnonzero(~np.isfinite(values)).tolist():
             used = ", ".join(f"{variables[j]} = {x[j]:.6g}" for j in column[row == k][:6])
             return f": {rows[k]} is {values[k]} at {used}"
-        for k in np.flatnonzero(~np.isfinite(jacobian)):
+        for k in np.flatnonzero(~np.isfinite(jacobian)).tolist():
             return f": {rows[row[k]]} has no derivative with respect to {variables[column[k]]} at {x[column[k]]:.6g}"
         for k in np.flatnonzero(~np.isfinite(gradient)).tolist():
             return f": the objective has no derivative with respect to {variables[k]} at {x[k]:.6g}"

@@ -1,4 +1,4 @@
-"""Figures in one style: colours that the colour-blind can tell apart, backed by dashes, and users' text kept as text."""
+"""Figures in one style: colours that the colour-blind can tell apart, dashes too, and users' text kept as text."""
 
 from __future__ import annotations
 

@@ -28,7 +28,7 @@ SOLVER_KEYS: dict[str, Any] = {"solver": "ipopt", "options": {}, "max_iterations
 
 @dataclass(frozen=True)
 class Schema:
-    """The keys of [problem], [method] and [data] with their defaults or `REQUIRED`; and which other sections it reads."""
+    """The keys of [problem], [method] and [data] with their defaults or `REQUIRED`; and the other sections read."""
 
     problem: Mapping[str, Any] = field(default_factory=dict)
     method: Mapping[str, Any] = field(default_factory=dict)

@@ -41,7 +41,7 @@ def suits(job: Job) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Even points along the `states` that matter, each on a linear, "log" or "logit" axis; the others stay at `rest`."""
+    """Even points along the `states` that matter, each on a linear, "log" or "logit" axis; others stay at `rest`."""
 
     states: Any
     kinds: tuple[str, ...]

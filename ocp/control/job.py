@@ -1,4 +1,4 @@
-"""One problem with one method: meshes, scales, quick simulations and single solves, for the search and the refinement."""
+"""One problem with one method: meshes, scales, quick simulations and single solves, for search and refinement."""
 
 from __future__ import annotations
 
@@ -200,7 +200,7 @@ class Job:
         return Scales(states, controls, float(cost) or 1.0, np.where(constraints > 0, constraints, 1.0))
 
     def violations(self, excess: Array, ending: Array, integrals: Array, scales: Scales) -> Array:
-        """Each constraint's scaled violation, from the worst `excess` of the path constraints and the system's `ending`."""
+        """Each constraint's scaled violation, from the path constraints' worst `excess` and the system's `ending`."""
         finals = self.system.finals
         values = np.concatenate([excess, ending[..., 1 : 1 + finals], ending[..., 1 + finals :] + integrals], axis=-1)
         return np.where(self.system.equality, np.abs(values), np.maximum(values, 0)) / scales.constraints

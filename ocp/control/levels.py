@@ -145,7 +145,7 @@ class Levels:
         return _best(Ranked(*map(np.concatenate, zip(*found, strict=True))))
 
     def round(self, relaxed: Policy) -> Array:
-        """Sum-up rounding, once for each of three biases: the levels whose running sum keeps nearest the relaxed one."""
+        """Sum-up rounding, once for each of three biases: the levels whose running sum is nearest the relaxed one."""
         middles = (np.arange(self.periods) + 0.5) / self.periods * self.job.horizon + self.mesh[0]
         wanted = relaxed.curve(middles)
         rounded = np.repeat(wanted[None], 3, axis=0)

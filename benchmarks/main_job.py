@@ -56,7 +56,7 @@ def with_rockit() -> Any:
     problem.set_der(states, ca.vertcat(*slopes(*ca.vertsplit(states), mu, ca.tanh)))
     problem.add_objective(problem.integral(states[0]))
     problem.subject_to(problem.at_t0(states) == ca.DM(START))
-    problem.subject_to(0 <= (mu <= 1))
+    problem.subject_to([mu >= 0, mu <= 1])
     problem.set_initial(mu, 1)
     problem.set_initial(states, truthful_states().T)
     problem.method(rockit.MultipleShooting(N=WINDOWS, M=4, intg="rk"))
@@ -119,9 +119,7 @@ def main() -> None:
     ]
     show(["tool", "re-simulated cost", "whole process, s (median of 5)", "peak MB"], rows)
     quicker = min(runs[name]["process_seconds"] for name in ("rockit", "do-mpc"))
-    print(
-        f"\nepiopt's time over the quicker peer's: {runs['epiopt']['process_seconds'] / quicker:.2f} (target: at most 1)"
-    )
+    print(f"\nTime over the quicker peer's: {runs['epiopt']['process_seconds'] / quicker:.2f} (target: at most 1)")
 
 
 if __name__ == "__main__":

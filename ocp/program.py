@@ -149,6 +149,11 @@ class Program:
         request = self.request(start, parameters, warm, **bounds)
         if observer := OBSERVER.get():
             observer(self, request)
+        if mode == "cautious":
+            # A start that is itself well off the constraints must be free to move.
+            rows = self.calls["values"](request.start, request.parameters)[1]
+            off = np.abs(rows - np.clip(rows, request.row_lower, request.row_upper)).sum()
+            mode = "cautious" if off < 3e-3 else "near"
         settings = solver.settings(tolerance, iterations, "warm" if warm else mode)
         with interruptible():
             if (solver.name, settings) not in self._runs:

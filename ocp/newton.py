@@ -30,12 +30,14 @@ def newton(
     tolerance: float = 1e-12,
     iterations: int = 50,
     halvings: int = 12,
+    least_squares: bool = False,
 ) -> Root:
     """Damped Newton steps, each halved until the residual falls. It never raises: see `converged`.
 
     `jacobian` returns an array or a SciPy sparse matrix. A `start` of shape (systems, unknowns) solves many systems
     at once; the functions then take and return that first axis too. A singular dense system gets its least-squares
-    step, so that a point on a continuum of roots is still found.
+    step, so that a point on a continuum of roots is still found. With `least_squares` every step is one, and the
+    system need not be square.
     """
     x = np.array(start, float)
     with np.errstate(all="ignore"):
@@ -44,7 +46,7 @@ def newton(
         done = 0
         while done < iterations and (alive := alive & (np.abs(values).max(axis=-1, initial=0) > tolerance)).any():
             done += 1
-            step = solve_linear(jacobian(x), -values)
+            step = (_shortest if least_squares else solve_linear)(jacobian(x), -values)
             alive &= np.isfinite(step).all(axis=-1)
             norm, waiting = np.linalg.norm(values, axis=-1), alive
             for halving in range(halvings + 1):
@@ -60,6 +62,11 @@ def newton(
     count_iterations(done)
     worst = np.abs(values).max(axis=-1, initial=0)
     return Root(x, worst, worst <= tolerance, done)
+
+
+def _shortest(matrix: Array, right: Array) -> Array:
+    inverse = np.linalg.pinv(np.nan_to_num(matrix, posinf=0, neginf=0), rcond=1e-11)
+    return (inverse @ right[..., None])[..., 0]
 
 
 def solve_linear(matrix: Any, right: Array) -> Array:

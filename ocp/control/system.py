@@ -12,12 +12,8 @@ from ...models.errors import InputError
 from ...models.expressions import Expression
 from ...models.numeric import Array, Kernel, built_once, column
 from ...models.symbols import coordinates_of, symbols_of
+from ..instructions import KINKS, applies
 from .problem import Problem
-
-_KINKS = {
-    getattr(ca, f"OP_{name}")
-    for name in ("FMIN", "FMAX", "FABS", "SIGN", "FLOOR", "CEIL", "LT", "LE", "EQ", "IF_ELSE_ZERO")
-}
 
 
 def system_of(problem: Problem) -> System:
@@ -121,18 +117,7 @@ class System:
     def smooth(self) -> bool:
         """False if the formulas have kinks or jumps in the states or controls, on which a solver may stall."""
         s = self.symbols
-        pending, seen = ca.vertsplit(ca.vertcat(self.flow, self.excess, self.ending)), set()
-        while pending:
-            node = pending.pop()
-            if node.is_zero() or node.element_hash() in seen:
-                continue
-            seen.add(node.element_hash())
-            parts = [node.dep(k) for k in range(node.n_dep())]
-            guard = any(part.is_constant() and float(part) <= -200 for part in parts)  # against overflow; never reached
-            if node.op() in _KINKS and not guard and ca.depends_on(node, ca.vertcat(s.z, s.u)):
-                return False
-            pending += parts
-        return True
+        return not applies(KINKS, ca.vertcat(self.flow, self.excess, self.ending), ca.vertcat(s.z, s.u))
 
     @functools.cached_property
     def relevant(self) -> Any:

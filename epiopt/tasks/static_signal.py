@@ -1,0 +1,51 @@
+"""The task `static-signal`: the signal whose stationary equilibrium has the least infection."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..equilibria import persuasion
+from ..output.figures import COLOURS, described, panels
+from ..output.terminal import columns
+from ..record import Record
+from ..scenario import Scenario
+from ..world import build_model
+from . import Schema
+from .complementarity import METHOD, method_of
+from .sne import assumed
+
+SCHEMA = Schema(problem={"design": {"mu_S": [0, 1]}}, method=METHOD)
+
+
+def run(scenario: Scenario, previous: Any = None) -> persuasion.StaticSignal:
+    model, method = build_model(scenario, default="sis-persuasion"), method_of(scenario.method)
+    return persuasion.static_signal(model, scenario.problem["design"], method, strict=False)
+
+
+def summary(record: Record) -> list[str]:
+    values = record.results["design"] | record.results["equilibrium"]
+    return [
+        *columns(["", "value", ""], [[n, v, record.labels.get(n, "")] for n, v in values.items()], 10),
+        "",
+        assumed(record),
+    ]
+
+
+def figures(record: Record) -> Iterator[tuple[str, Any]]:
+    design, scan, labels = record.results["design"], record.tables["scan"], record.labels
+    names, prevalence = list(design), "infected share y in equilibrium"
+    figure, (axes,) = panels(size=(7, 4.2))
+    if len(names) == 1:
+        axes.plot(scan[names[0]], scan["y"], label="equilibrium")
+        best, height = (design[names[0]], record.results["objective"]), prevalence
+    else:
+        grids = [np.reshape(scan[name], (round(len(scan["y"]) ** 0.5), -1)) for name in (*names, "y")]
+        figure.colorbar(axes.pcolormesh(*grids, shading="nearest"), label=prevalence)
+        best, height = (design[names[0]], design[names[1]]), described(names[1], labels)
+    axes.plot(*best, "o", color=COLOURS[1], markeredgecolor="white", markersize=9, clip_on=False, label="best signal")
+    axes.set(xlabel=described(names[0], labels), ylabel=height)
+    figure.legend(loc="outside upper center", ncols=2)
+    yield "design", figure

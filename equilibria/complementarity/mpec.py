@@ -1,0 +1,131 @@
+"""Programs with complementarity constraints: each active set is a branch, and each branch is an ordinary NLP."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...models.errors import InputError
+from ...models.numeric import Array
+from ...models.progress import progress
+from ...ocp.instructions import KINKS, applies
+from ...ocp.program import Outcome
+from ...ocp.solvers.catalogue import Solver
+from .formulations import relaxations
+from .problem import Method
+from .system import BETWEEN, LOWER, UPPER, System
+
+FEW_BRANCHES = 256
+MAX_BRANCHES = 20_000
+
+
+@dataclass
+class Branches:
+    """The outcome of every solve on a branch."""
+
+    system: System
+    solver: Solver
+    name: str = "branches"
+    outcomes: list[Outcome] = field(default_factory=list)
+    proven: bool = False
+
+    @property
+    def optima(self) -> list[Outcome]:
+        """The local optima of the branches, best first."""
+        return sorted((o for o in self.outcomes if o.converged and o.violation <= 1e-8), key=lambda o: o.objective)
+
+    def solve(self, sides: Any, start: Array, mode: str = "cold") -> Outcome:
+        system = self.system
+        (lower, upper), (least, most) = system.box(sides), system.signs(sides)
+        rows: dict[str, Any] = {
+            "row_lower": np.append(least, np.where(system.equality, 0, -np.inf)),
+            "row_upper": np.append(most, np.zeros(len(system.equality))),
+        }
+        outcome = system.compiled.program.solve(
+            self.solver, start, system.p, mode=mode, tolerance=1e-12, iterations=200, lower=lower, upper=upper, **rows
+        )
+        self.outcomes.append(outcome)
+        return outcome
+
+
+def minimise(system: System, method: Method) -> Branches:
+    branches = Branches(system, Solver.read(method.solver))
+    sets = system.active_sets(MAX_BRANCHES if method.name == "branches" else FEW_BRANCHES)
+    if sets is None and method.name == "branches":
+        raise InputError("method.name", f"there are more than {MAX_BRANCHES} branches; use scholtes.")
+    if sets is not None and method.name in ("auto", "branches"):
+        _every_branch(branches, sets, method)
+    else:
+        _relax(branches, method)
+    return branches
+
+
+def _every_branch(branches: Branches, sets: Any, method: Method) -> None:
+    system, convex, branches.proven = branches.system, _convex(branches.system), True
+    starts = [system.start, *system.random_starts(min(method.starts - 1, max(1, 64 // len(sets))), method.seed)]
+    for count, sides in enumerate(sets):
+        progress(f"Branch {count + 1} of {len(sets)}")
+        for start in starts:
+            outcome = branches.solve(sides, start)
+            if (outcome.proven or convex) and (outcome.converged or outcome.status == "infeasible"):
+                break
+        else:
+            branches.proven = False
+
+
+def _convex(system: System) -> bool:
+    """Whether every branch is a convex quadratic program, so that a local optimum of one is its global optimum."""
+    compiled = system.compiled
+    hessian = ca.hessian(compiled.objective, compiled.x)[0]
+    if not compiled.affine or ca.depends_on(ca.vertcat(hessian, ca.jacobian(compiled.excess, compiled.x)), compiled.x):
+        return False
+    curvature = np.linalg.eigvalsh(ca.Function("hessian", [compiled.p], [hessian])(system.p).full())
+    return bool(curvature.min() >= -1e-12 * np.abs(curvature).max()) and not applies(
+        KINKS, ca.vertcat(compiled.objective, compiled.excess), compiled.x
+    )
+
+
+def _relax(branches: Branches, method: Method) -> None:
+    """Tighten a relaxation, solve on the branch where it ends, and try the branches that meet there."""
+    system = branches.system
+    branches.name = "scholtes" if method.name == "auto" else method.name
+    for count, start in enumerate([system.start, *system.random_starts(method.starts - 1, method.seed)]):
+        progress(f"Start {count + 1}")
+        outcomes = list(relaxations(system, branches.name, branches.solver, start))
+        x = next((o for o in reversed(outcomes) if o.status == "optimal"), outcomes[-1]).x[: system.size]
+        sides = system.sides_at(x)
+        best = branches.solve(sides, x, "near")
+        best = best if best.converged else branches.solve(sides, x)
+        for _ in range(4 * system.size):
+            if not best.converged:
+                break
+            for other in _neighbours(system, sides, best):
+                trial = branches.solve(other, best.x)
+                if trial.converged and trial.objective < best.objective - 1e-9 * max(1, abs(best.objective)):
+                    sides, best = other, trial
+                    break
+            else:
+                break
+        if count >= 3 and len(branches.optima) >= 3:
+            break
+
+
+def _neighbours(system: System, sides: Any, outcome: Outcome) -> list[Any]:
+    """The branches through this point on which the multipliers promise a descent."""
+    x, values = outcome.x, outcome.rows[: system.size]
+    size, found = np.maximum(1, np.abs(x)), []
+    for k in np.flatnonzero(system.paired & (np.abs(values) <= 1e-5 * np.maximum(1, system.steepness(x)))):
+        side = (
+            LOWER
+            if x[k] - system.low[k] <= 1e-5 * size[k]
+            else UPPER
+            if system.high[k] - x[k] <= 1e-5 * size[k]
+            else BETWEEN
+        )
+        pull = -side * (outcome.row_multipliers[k] if sides[k] == BETWEEN else outcome.bound_multipliers[k])
+        if pull > 1e-9:
+            found.append(np.where(np.arange(system.size) == k, side if sides[k] == BETWEEN else BETWEEN, sides))
+    return found

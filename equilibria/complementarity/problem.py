@@ -1,0 +1,114 @@
+"""What is asked, and how to answer it: frozen plain data."""
+
+from __future__ import annotations
+
+import dataclasses
+import graphlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...models.bounds import Bounds
+from ...models.errors import InputError, choice, count, number, table, unknown
+from ...models.expressions import Constraint, Expression
+from ...models.model import check_name
+from ...ocp.solvers.catalogue import Solver
+
+MAX_VARIABLES = 2000
+FORMULATIONS = ("penalty", "fischer-burmeister", "scholtes")
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Find `variables` within their bounds such that each one's function in `conditions` is >= 0 at its lower bound,
+    <= 0 at its upper bound, and 0 between.
+
+    With `minimize` it is an MPEC, which may have `constraints`, and variables without a condition. `definitions`
+    names expressions for use in the others. `initial` is where to start.
+    """
+
+    variables: Mapping[str, Any]
+    conditions: Mapping[str, Any]
+    minimize: Any = None
+    constraints: Any = ()
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    definitions: Mapping[str, Any] = field(default_factory=dict)
+    initial: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        fields, given = vars(self), table("problem.variables", self.variables)
+        if not 1 <= len(given) <= MAX_VARIABLES:
+            raise InputError("problem.variables", f"expected from 1 to {MAX_VARIABLES} variables, got {len(given)}.")
+        fields["variables"] = {
+            check_name(key := f"problem.variables.{name}", name): Bounds.read(key, bounds)
+            for name, bounds in given.items()
+        }
+        fields["conditions"] = {
+            choice(key := f"problem.conditions.{name}", "variable", name, given): Expression.read(key, source)
+            for name, source in table("problem.conditions", self.conditions).items()
+        }
+        fields["definitions"] = _in_order(table("problem.definitions", self.definitions))
+        fields["constraints"] = Constraint.read_all("problem.constraints", self.constraints)
+        fields["parameters"] = {
+            n: number(f"parameters.{n}", v) for n, v in table("parameters", self.parameters).items()
+        }
+        fields["initial"] = {n: number(f"initial.{n}", v) for n, v in table("initial", self.initial, given).items()}
+        if self.minimize is not None:
+            fields["minimize"] = Expression.read("problem.minimize", self.minimize)
+        elif self.constraints:
+            raise InputError(
+                "problem.constraints", "constraints need an objective; give minimize too, 0 if you have none."
+            )
+        else:
+            for name, bounds in self.variables.items():
+                if name not in self.conditions and bounds.min < bounds.max:
+                    raise InputError(
+                        f"problem.conditions.{name}", "missing: without minimize, every variable needs one."
+                    )
+        formulas = [*self.conditions.values(), *self.definitions.values(), *(rule.excess for rule in self.constraints)]
+        used = {name for formula in (*formulas, self.minimize) if formula for name in formula.names}
+        for section, names in (("parameters", self.parameters), ("problem.definitions", self.definitions)):
+            for name in names:
+                if name in given or (name in self.parameters and name in self.definitions):
+                    raise InputError(f"{section}.{name}", "this name is given twice.")
+        for name in self.parameters.keys() - used:
+            error = unknown(f"parameters.{name}", "parameter", name, sorted(used - given.keys()))
+            raise InputError(error.key, f"{error.reason} Nothing uses this name.")
+
+    def with_parameters(self, values: Mapping[str, float] | None = None, /, **more: float) -> Problem:
+        return dataclasses.replace(self, parameters={**self.parameters, **(values or {}), **more})
+
+
+def _in_order(sources: Mapping[str, Any]) -> dict[str, Expression]:
+    found = {
+        check_name(key := f"problem.definitions.{n}", n): Expression.read(key, source) for n, source in sources.items()
+    }
+    uses = {name: [other for other in formula.names if other in found] for name, formula in found.items()}
+    try:
+        return {name: found[name] for name in graphlib.TopologicalSorter(uses).static_order()}
+    except graphlib.CycleError as error:
+        raise InputError("problem.definitions", f"defined in a circle: {' -> '.join(error.args[1])}.") from None
+
+
+@dataclass(frozen=True)
+class Method:
+    """`name` is "penalty", "fischer-burmeister" or "scholtes"; "branches" for an MPEC; or "auto", to try them in turn.
+
+    The solver "newton" is a semismooth Newton method with no NLP. `tolerance` bounds the natural residual. Up to
+    `starts` starts are tried, drawn with `seed`.
+    """
+
+    name: str = "auto"
+    solver: str | Solver = "ipopt"
+    tolerance: float = 1e-9
+    starts: int = 20
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        choice("method.name", "method", self.name, ("auto", *FORMULATIONS, "branches"))
+        vars(self).update(
+            solver=Solver.read(self.solver, square=True),
+            tolerance=number("method.tolerance", self.tolerance, 1e-14, 1e-3),
+            starts=count("method.starts", self.starts, 1, 10_000),
+            seed=count("method.seed", self.seed, 0, 2**53),
+        )

@@ -1,0 +1,104 @@
+"""Stationary Nash equilibria as a complementarity problem in (y, zS, zI)."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...models.errors import InputError, choice
+from ...models.model import Model
+from ...models.progress import Stopwatch, phase
+from ...models.results import Certificate, Check
+from .. import complementarity
+from ..complementarity import Batch, Method, Solutions
+from .theorem import NAMES, assumptions, constants, mu_max, mu_min, theorem_1
+
+SHARES = dict.fromkeys(("y", "zS", "zI"), (0, 1))
+
+# At y = 0 this says that the infection cannot invade; above, that it is endemic.
+BALANCE = "1 - (1 - y)*a*b/gamma"
+
+# A signal that only the infected get is believed even when there are none. One that is never sent has its plain meaning.
+_BELIEFS = {
+    "qS": "((1 - mu_I)*y + (mu_S == 0)*(mu_I < 1))/((1 - mu_I)*y + mu_S*(1 - y) + (mu_S == 0))",
+    "qI": "1 - (1 - mu_S)*(1 - y)/(mu_I*y + (1 - mu_S)*(1 - y) + (mu_S == 1))",
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Equilibria(Solutions):
+    """Every equilibrium, by rising y. `case` is that of Theorem 1, and None where Assumption 1 fails."""
+
+    task: ClassVar[str] = "sne"
+
+    case: int | None = None
+    assumptions: dict[str, bool] = field(default_factory=dict)
+    mu_min: float | None = None
+    mu_max: float | None = None
+
+    @property
+    def equilibria(self) -> list[dict[str, Any]]:
+        return self.listed()
+
+    def results(self) -> dict[str, Any]:
+        theory = {"case": self.case, "assumptions": self.assumptions, "mu_min": self.mu_min, "mu_max": self.mu_max}
+        return {"equilibria": self.equilibria, "count": len(self.solutions), "complete": self.complete} | theory
+
+    def tables(self) -> dict[str, Any]:
+        return {"equilibria": table for table in super().tables().values()}
+
+
+def game(model: Model) -> complementarity.Problem:
+    values = constants(model)
+    definitions = {name: model.outputs[name] for name in ("a", "b", "risk", "dU_S", "dU_I")} | _BELIEFS
+    conditions = {"y": BALANCE, "zS": "dU_S/C_P", "zI": "dU_I/C_P"}
+    return complementarity.Problem(SHARES, conditions, parameters=values, definitions=definitions)
+
+
+def sne(
+    model: Model, method: Method | None = None, *, warm: Equilibria | None = None, strict: bool = True
+) -> Equilibria:
+    """Every stationary Nash equilibrium of `sis_persuasion`; the disease-free one if the infection cannot persist.
+
+    `warm` is the answer for nearby parameters, from which Newton's method is tried first.
+    """
+    watch, holds = Stopwatch(), assumptions(model)
+    found = complementarity.solve(game(model), method, all=not holds["A1"], warm=warm, strict=False)
+    fields = vars(found) | {"assumptions": holds, "labels": model.labels}
+    if holds["A1"] and found.solutions:
+        with phase("verify"):
+            case, *predicted = theorem_1(model)
+            gap = max(abs(ours - theirs) for ours, theirs in zip(found.solutions[0].values(), predicted, strict=True))
+            check = Check("theorem 1", gap, max(1e-7, (method or Method()).tolerance), f"case {case}")
+        fields |= {
+            "certificate": Certificate((*found.certificate, check)),
+            "case": case,
+            "complete": True,
+            "mu_max": mu_max(model),
+        }
+        fields |= {
+            "mu_min": mu_min(model) if holds["A2"] else None,
+            "claim": f"The only equilibrium: case {case} of Theorem 1.",
+        }
+    elif found.solutions:
+        fields["claim"] = found.claim.replace("solutions", "equilibria").replace("solution", "equilibrium")
+        if any(point["y"] == 0 for point in found.solutions):
+            fields["warnings"] = (
+                *found.warnings,
+                "At y = 0 the infection cannot persist: that equilibrium is disease-free.",
+            )
+    return Equilibria(**fields).conclude(watch, strict)
+
+
+def sne_grid(model: Model, method: Method | None = None, *, strict: bool = True, **arrays: Any) -> Batch:
+    """One equilibrium at each point of some arrays of parameter values, which are broadcast together."""
+    for name, values in arrays.items():
+        key, given = f"parameters.{name}", np.asarray(values)
+        if given.dtype.kind not in "iuf" or not given.size:
+            raise InputError(key, "expected an array of numbers.")
+        model.check_range(key, choice(key, "parameter", name, NAMES), given.min(), given.max())
+    found = complementarity.solve_many(game(model), arrays, method, strict=strict)
+    return dataclasses.replace(found, labels=model.labels)

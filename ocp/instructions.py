@@ -1,0 +1,58 @@
+"""A CasADi function's elementary operations, replayed in another arithmetic: intervals, or Pyomo's expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import casadi as ca
+
+_NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
+
+JUMPS = frozenset({"sign", "floor", "ceil", "lt", "le", "eq", "ne", "if_else_zero"})
+KINKS = JUMPS | {"fmin", "fmax", "fabs"}
+
+
+class Tape:
+    """The operations of an SX function, by CasADi's names for them in lower case: "add", "sq", "fmax", ..."""
+
+    def __init__(self, function: Any) -> None:
+        self._sizes = [function.nnz_out(k) for k in range(function.n_out())]
+        self._steps = []
+        for k in range(function.n_instructions()):
+            name = _NAMES[function.instruction_id(k)]
+            sources = function.instruction_constant(k) if name == "const" else function.instruction_input(k)
+            self._steps.append((name, sources, function.instruction_output(k)))
+
+    def replay(self, inputs: Sequence[Sequence[Any]], apply: Callable[..., Any]) -> list[list[Any]]:
+        """The nonzeros of each output. `apply(name, *operands)` does one operation; "const" gets its number."""
+        outputs: list[list[Any]] = [[None] * size for size in self._sizes]
+        work: dict[int, Any] = {}
+        for name, sources, targets in self._steps:
+            if name == "input":
+                work[targets[0]] = inputs[sources[0]][sources[1]]
+            elif name == "output":
+                outputs[targets[0]][targets[1]] = work[sources[0]]
+            elif name == "const":
+                work[targets[0]] = apply(name, sources)
+            else:
+                work[targets[0]] = apply(name, *(work[source] for source in sources))
+        return outputs
+
+
+def applies(operations: Collection[str], formulas: Any, symbols: Any) -> bool:
+    """Whether the SX formulas apply one of these operations to something that depends on the symbols."""
+    pending, seen = list(formulas.nonzeros()), set()
+    while pending:
+        node = pending.pop()
+        if node.element_hash() not in seen:
+            seen.add(node.element_hash())
+            parts = [node.dep(k) for k in range(node.n_dep())]
+            pending += parts
+            # The guard against overflow in `logistic` is never reached.
+            guard = _NAMES[node.op()] == "fmax" and any(
+                part.is_constant() and float(part) in (-200, -600) for part in parts
+            )
+            if _NAMES[node.op()] in operations and not guard and ca.depends_on(node, symbols):
+                return True
+    return False

@@ -91,7 +91,7 @@ def _tally(claims: Sequence[Claim]) -> str:
     words = {
         "reproduced": "reproduced",
         "we do better": "where we do better",
-        "differs": "that differ",
+        "differs": "different",
         "not reproduced": "not reproduced",
     }
     return ", ".join(f"{counts[verdict]} {text}" for verdict, text in words.items() if counts[verdict])

@@ -76,8 +76,9 @@ def summary(record: Record) -> list[str]:
         lines += ["", *columns(["policy", "cost"], [["optimal", results["objective"]], *rows], digits=7)]
     lines.append("")
     for name, values in results["controls"].items():
-        shown = results.get("levels", {}).get(name) or [number(value, 4) for value in values]
-        spread = f"from {number(round(min(values), 6), 4)} to {number(round(max(values), 6), 4)}; starts at {shown[0]}"
+        digits = 5 - int(np.log10(max(map(abs, values)) or 1))
+        shown = results.get("levels", {}).get(name) or [number(round(value, digits), 4) for value in values]
+        spread = f"from {number(round(min(values), digits), 4)} to {number(round(max(values), digits), 4)}; starts at {shown[0]}"
         lines.append(f"{name}: {', '.join(shown) if len(values) <= 12 else spread}")
     if "final" in results:
         lines += ["", *states_summary(record)]

@@ -51,8 +51,12 @@ class Found:
         gaps = (np.abs(points - x) / np.maximum(np.maximum(np.abs(points), np.abs(x)), 1e-3)).max(axis=1)
         return int(gaps.argmin()) if gaps.min() < _SAME else None
 
+    def _singular(self, x: Array) -> bool:
+        inside = np.flatnonzero((x > self.system.low) & (x < self.system.high))
+        return bool(len(inside)) and not np.linalg.cond(np.nan_to_num(self.system.J(x))[np.ix_(inside, inside)]) < 1e8
+
     def trace(self) -> None:
-        """Replace the points of each continuum by its ends."""
+        """Replace the points of each continuum by its ends. Once many ends are known, inner points are just dropped."""
         system, ends, isolated = self.system, [], []
         for x in self.points:
             # Every function that vanishes here may stay zero while its variable leaves its bound.
@@ -63,7 +67,11 @@ class Found:
                 sets += [
                     np.where(np.arange(system.size) == k, 1 if x[k] == system.high[k] else -1, other) for other in sets
                 ]
-            reached = [end for other in sets for end in Piece(system, other, x).ends(x)] if len(ends) < 2000 else []
+            reached = (
+                [end for other in sets for end in Piece(system, other, x).ends(x)]
+                if len(ends) < 60 or not self._singular(x)
+                else [ends[0]]
+            )
             ends += reached
             isolated += [x] * (not reached)
         self.points, self.continuum = [], []
@@ -78,19 +86,28 @@ def find_all(system: System, method: Method, known: Array) -> Found:
     found = Found(system, method.tolerance)
     found.add(known)
     sets = system.active_sets(min(MAX_ACTIVE_SETS, 2**22 // system.size**2))
+    affine = system.compiled.affine
     if sets is not None:
-        found.complete = (_linear if system.compiled.affine else _by_intervals)(system, sets, found)
+        found.complete = _linear(system, sets, found) if affine else _by_intervals(system, sets, found, _BOXES // 30)
     if not found.complete:
         found.name = "deflation" if sets is None else "active-sets and deflation"
-        starts = system.random_starts(min(10 * method.starts, max(4, 2**20 // system.size**2)), method.seed)
-        for _ in range(6):
-            progress(f"{len(found.points)} solutions so far")
-            if not found.add(semismooth(system, starts, np.array(found.points[:50]).reshape(-1, system.size))):
-                break
-        if system.size <= 200:
-            found.trace()
+        _deflate(system, method, found)
+        # No number of boxes covers a continuum, so the long search waits until none has turned up.
+        if sets is not None and not affine and not any(found.continuum):
+            found.complete = _by_intervals(system, sets, found, _BOXES)
     found.complete &= len(found.points) < MAX_SOLUTIONS
     return found
+
+
+def _deflate(system: System, method: Method, found: Found) -> None:
+    starts = system.random_starts(min(5 * method.starts, max(4, 2**20 // system.size**2)), method.seed)
+    for _ in range(6):
+        progress(f"{len(found.points)} solutions so far")
+        new = found.add(semismooth(system, starts, np.array(found.points[:50]).reshape(-1, system.size)))
+        if system.size <= 200:
+            found.trace()
+        if not new or any(found.continuum):
+            break
 
 
 def _linear(system: System, sets: Any, found: Found) -> bool:
@@ -117,7 +134,7 @@ def _linear(system: System, sets: Any, found: Found) -> bool:
     return complete
 
 
-def _by_intervals(system: System, sides: Any, found: Found) -> bool:
+def _by_intervals(system: System, sides: Any, found: Found, boxes: int) -> bool:
     """Branch and prune. A box goes if a function has the wrong sign all over it, or if Krawczyk's test shows that it
     holds no root or exactly one. The search is complete when no box is left.
     """
@@ -151,7 +168,7 @@ def _by_intervals(system: System, sides: Any, found: Found) -> bool:
         stuck = (
             (width.max(axis=1) < 1e-9)
             | (np.abs(cut).max(axis=1) > 1e15)
-            | (seen > _BOXES / system.size)
+            | (seen > boxes / system.size)
             | (len(sides) > 2**21 / system.size**2)
         )
         if stuck.any():

@@ -13,7 +13,7 @@ from ...ocp.instructions import Tape
 Interval = tuple[Any, Any]
 
 _ROUNDING = 2.0**-51
-_RISING = {name: getattr(np, name) for name in ("exp", "expm1", "tanh", "sinh", "atan", "asinh")}
+_RISING = {name: getattr(np, name) for name in ("expm1", "tanh", "sinh", "atan", "asinh")}
 _RISING_FROM = {"sqrt": 0.0, "log": 0.0, "log1p": -1.0}
 _EXACT = {
     "neg",
@@ -113,6 +113,8 @@ def _bounds(name: str, a: Interval, b: Interval = (0.0, 0.0)) -> Interval:
             return np.where(never, 0, np.where(always, b[0], np.minimum(b[0], 0))), np.where(
                 never, 0, np.where(always, b[1], np.maximum(b[1], 0))
             )
+        case "exp":  # It never underflows here, so that a function which only fades is not taken for zero.
+            return np.exp(np.maximum(low, -600)), np.exp(np.maximum(high, -600))
     if name in _RISING:
         return _RISING[name](low), _RISING[name](high)
     if name in _RISING_FROM:

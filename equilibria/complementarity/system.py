@@ -100,11 +100,13 @@ class System:
             values, steepness, size = self.F(x), self.steepness(x), np.maximum(1, np.abs(x))
             values = np.sign(values) * np.maximum(np.abs(values) - 4e-16 * steepness, 0)
             distance = np.abs(self.natural(x, np.where(values == 0, 0, values / steepness * size))) / size
-            if (distance > DISTANCE).any():
+            if (distance > DISTANCE).any() or ((steepness == 0) & self.paired).any():
                 flat = np.broadcast_to(x, values.shape).reshape(-1, self.size)
                 low, high = (
                     end.reshape(values.shape) for end in enclose(self.compiled.tapes[0], flat, flat, self.p)[0]
                 )
+                faded = np.abs(self.natural(x, np.sign(low) * 1e300)) / size
+                distance = np.where((values == 0) & (steepness == 0), faded, distance)
                 noise = (low <= 0) & (high >= 0) & np.isfinite(high - low)
                 distance = np.where(noise, np.abs(x - self.clip(x)) / size, distance)
             residual = np.abs(self.natural(x, values))

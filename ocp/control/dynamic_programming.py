@@ -26,9 +26,15 @@ _TIMES = 6  # the times at which a model that varies in time is sampled
 _BEAM = 8
 
 
-def suits(job: Job) -> bool:
+def suits(job: Job, priced: bool = False) -> bool:
+    """Integral constraints would need axes of their own, unless they are `priced` into the cost."""
     problem, system = job.problem, job.system
-    plain = not (problem.free or problem.integral or system.equality.any() or np.isfinite(problem.each("rate")).any())
+    plain = not (
+        problem.free
+        or (problem.integral and not priced)
+        or system.equality.any()
+        or np.isfinite(problem.each("rate")).any()
+    )
     few = 1 <= len(system.relevant) <= MAX_STATES and system.controls <= MAX_CONTROLS
     return (
         plain
@@ -100,7 +106,8 @@ def _warp(values: Array, kinds: Any) -> Array:
 class Planner:
     """Plans over equal `stages`. `plans()` gives the policies that grids of two sizes suggest."""
 
-    def __init__(self, job: Job, stages: int, scales: Scales) -> None:
+    def __init__(self, job: Job, stages: int, scales: Scales, prices: Any = ()) -> None:
+        self.weights = np.append(1.0, prices)
         self.job, self.system, self.scales = job, job.system, scales
         self.edges = job.problem.start + np.linspace(0, job.horizon, stages + 1)
         self.substeps = int(np.ceil(job.steps / stages))
@@ -142,13 +149,16 @@ class Planner:
         reached, gains, excess = advance(self.system, self.edges[stage : stage + 2], self.substeps, z, u, self.job.p)
         with np.errstate(invalid="ignore", over="ignore"):
             broken = (np.maximum(excess, 0) / self.scales.constraints[: self.system.paths]).sum(axis=-1)
-            cost = gains[..., 0] + broken * _PENALTY * self.scales.cost / (len(self.edges) - 1)
+            cost = gains @ self.weights + broken * _PENALTY * self.scales.cost / (len(self.edges) - 1)
         usable = np.isfinite(cost) & np.isfinite(reached).all(axis=-1)
         return np.where(usable[..., None], reached, z), np.where(usable, cost, 1e3 * self.scales.cost)
 
     def _ending(self, z: Array, u: Array) -> Array:
         ending = self.system.end(self.edges[-1], z, u, self.job.p)[0]
-        broken = (np.maximum(ending[..., 1:], 0) / self.scales.constraints[self.system.paths :]).sum(axis=-1)
+        paths, finals = self.system.paths, self.system.finals
+        broken = (np.maximum(ending[..., 1 : 1 + finals], 0) / self.scales.constraints[paths : paths + finals]).sum(
+            axis=-1
+        )
         worst = 1e3 * self.scales.cost
         return np.nan_to_num(
             ending[..., 0] + broken * _PENALTY * self.scales.cost, nan=worst, posinf=worst, neginf=worst

@@ -142,7 +142,7 @@ class Levels:
             )
             for k in range(0, len(z), 20_000)
         ]
-        return _best(Ranked(*map(np.concatenate, zip(*found, strict=True))))
+        return _best(_joined(*found))
 
     def round(self, relaxed: Policy) -> Array:
         """Sum-up rounding, once for each of three biases: the levels whose running sum is nearest the relaxed one."""
@@ -159,14 +159,25 @@ class Levels:
         return rounded
 
     def repair(self, starts: Array) -> Ranked:
-        """Local search from the best start: feasibility first, then cost, by changing one window or two."""
-        self.steps, seen = 0, _best(self.rate(starts))
-        while self.steps < MAX_STEPS:
-            neighbours = self._neighbours(seen.values[0], int((MAX_STEPS / 8) / (self.substeps * self.periods)) + 1)
-            before = seen
-            seen = _best(Ranked(*map(np.concatenate, zip(seen, self.rate(neighbours), strict=True))))
-            if np.array_equal(seen.values[0], before.values[0]):
-                break
+        """Local search by changes to one window or two, on cost plus a price on violations that rises to infinity.
+
+        A low price first lets the search pass through slightly infeasible policies to much better ones.
+        """
+        seen = near = self.rate(starts)
+        prices = (0.1, 0.3, 1, 3, 10, np.inf) if self.job.problem.constraints else (np.inf,)
+        most = int(MAX_STEPS / 40 / (self.substeps * self.periods)) + 1
+        for price in prices:
+            self.steps, lowest = 0, None
+            near = _joined(seen, near)
+            while self.steps < MAX_STEPS / len(prices):
+                merits = near.costs + min(price, 1e9) * self.scales.cost * np.maximum(
+                    near.violations - 2 * VIOLATION, 0
+                )
+                if lowest is not None and not merits.min() < lowest:
+                    break
+                lowest, leader = merits.min(), near.values[merits.argmin()]
+                near = self.rate(np.concatenate([leader[None], self._neighbours(leader, most)]))
+                seen = _best(_joined(seen, near))
         return seen
 
     def _neighbours(self, values: Array, most: int) -> Array:
@@ -208,6 +219,10 @@ class Levels:
         if nearest is None:
             raise SolveError("No policy keeps to the controls' rates.", "infeasible")
         return *nearest, count < _MAX_TRIALS
+
+
+def _joined(*lists: Ranked) -> Ranked:
+    return Ranked(*map(np.concatenate, zip(*lists, strict=True)))
 
 
 def _best(ranked: Ranked) -> Ranked:

@@ -42,6 +42,7 @@ class Refinement:
         # The states' errors, summed over the intervals and relative to their sizes, that the constraints can bear.
         self.state_target = VIOLATION if job.system.constrains_states or job.system.integrals else np.inf
         self.cost_target = self.tolerance / 4
+        self.share = 1.0  # of the gap that is thought to be a true loss
         self.history: list[tuple[float, float, int]] = []  # cost, gap and switches of each round
 
     def run(self, iterate: Iterate) -> Refined:
@@ -128,8 +129,8 @@ class Refinement:
             len(self.history) > 2 and abs(self.history[-3][0] - cost) <= self.tolerance * iterate.scales.cost
         ):
             likely = max(2 * change * max(ratio / (1 - ratio), 0.25), 0.01 * total * (total < 0.7 * old_total))
-            return np.maximum(whole * min(1.0, likely / max(total, 1e-300)), distant)
-        return whole
+            self.share = min(1.0, likely / max(total, 1e-300))
+        return np.maximum(whole * self.share, distant)
 
     def _finer(self, iterate: Iterate, shape: Array) -> Plan | None:
         """The plan on the next mesh, or None if this one will do or no finer one is allowed."""
@@ -169,11 +170,12 @@ class Refinement:
             job.path_excess(iterate.plan, _SCAN) / iterate.scales.constraints[: job.system.paths]
         ).max(axis=2)
         worst, place = scaled.max(axis=1), _SCAN[scaled.argmax(axis=1)]
-        broken = worst > 0.5 * VIOLATION
-        needed = np.sqrt(np.maximum(worst, 0) / (0.1 * VIOLATION))
+        # Once any interval is broken, those that are nearly so are refined too, or they would be next.
+        broken = worst > (0.15 if worst.max() > 0.8 * VIOLATION else 1) * VIOLATION
+        needed = np.sqrt(np.maximum(worst, 0) / (0.05 * VIOLATION))
         # A lone touch needs close points only around itself, where an arc along the constraint needs them throughout.
         lone = broken & (scaled.min(axis=1) < -2 * worst) & (needed > 3) & (parts == 1)
         parts[:] = np.where(broken & ~lone, np.maximum(parts, np.clip(np.ceil(needed ** (2 / 3)), 2, 4)), parts)
-        offsets = np.array([-1, 1]) / (2 * np.minimum(needed[lone], 16))[:, None]
+        offsets = np.array([-3, -1, 1, 3]) / (2 * np.clip(needed[lone], 8, 16))[:, None]
         places = place[lone, None] + offsets
         return (mesh[:-1][lone, None] + np.diff(mesh)[lone, None] * places)[(places > 0.02) & (places < 0.98)]

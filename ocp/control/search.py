@@ -64,7 +64,7 @@ class Search:
         for k, plan in enumerate(self._starts(method.starts or _STARTS)):
             self.kinds["multistart"] = None
             progress(f"Start {k + 1}" + (f": the best cost so far is {self.best.cost:.7g}" if self.best else ""))
-            self.polish(plan, "near" if k else "cold")
+            self.polish(plan, "near" if k and self._rate(plan).violation <= VIOLATION else "cold")
             if self.solved and method.search == "local":
                 return
             if k == 3 and grid and job.system.affine and not self._agreed():

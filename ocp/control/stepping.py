@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ...models.curves import Curve, spread
-from ...models.numeric import Array, Buffered, Kernel, built_once
+from ...models.numeric import Array, Buffered, Kernel, built_once, column
 from ..collocation import split
 from .plan import Policy
 from .system import System
@@ -99,9 +99,7 @@ def _advancer(system: System, substeps: int) -> Kernel:
 
     def excess(place: float, z: Any) -> Any:
         values = system.functions["excess"](ends[0] + (ends[1] - ends[0]) * float(inside(place)), z, s.u, s.p)
-        return ca.vertcat(
-            values[:0], *(ca.fabs(values[k]) if system.equality[k] else values[k] for k in range(system.paths))
-        )
+        return column(ca.fabs(values[k]) if system.equality[k] else values[k] for k in range(system.paths))
 
     z, total, worst = s.z, 0, excess(0, s.z)
     for k in range(substeps):

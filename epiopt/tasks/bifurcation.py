@@ -1,0 +1,44 @@
+"""The task `bifurcation`: how steady states and cycles change with one parameter or two."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from ..equilibria.continuation import Diagram, bifurcation
+from ..output.figures import described, panels
+from ..record import Record
+from ..scenario import Scenario
+from ..world import build_model
+from . import REQUIRED, Schema
+from ._diagrams import add_legend, branches_figure, draw_plane, point_lines, settings
+
+SCHEMA = Schema(
+    problem={"vary": REQUIRED, "second": None, "cycles": False},
+    method={"name": "pseudo-arclength", "solver": "newton", "tolerance": 1e-8, "seed": 0}
+    | {"step": 0.02, "steps": 2000, "switch": True},
+)
+
+
+def run(scenario: Scenario, previous: Any = None) -> Diagram:
+    return bifurcation(build_model(scenario), **scenario.problem, **settings(scenario.method, "pseudo-arclength"))
+
+
+def summary(record: Record) -> list[str]:
+    results = record.results
+    lines = point_lines(results["points"], results["parameters"])
+    return lines + [f"{total} is conserved." for total in results["conserved"]]
+
+
+def figures(record: Record) -> Iterator[tuple[str, Any]]:
+    first, *second = record.results["parameters"]
+    if "curves" in record.tables:
+        figure, (axes,) = panels(size=(7, 4.8))
+        entries = draw_plane(axes, record.tables["curves"], first, second[0])
+        axes.set(xlabel=described(first, record.labels), ylabel=described(second[0], record.labels))
+        yield "plane", add_legend(figure, entries)
+    states = record.results["states"]
+    yield "branches", branches_figure(record, first, states)
+    others = [name for name in record.tables["branches"] if name[0] != "(" and name not in (first, *second, *states)]
+    if others:
+        yield "outputs", branches_figure(record, first, others)

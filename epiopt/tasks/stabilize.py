@@ -1,0 +1,54 @@
+"""The task `stabilize`: the cheapest change of parameters that gives a stable steady state."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from ..equilibria.continuation import Stabilization, stabilize
+from ..models.expressions import Constraint, Expression
+from ..output.figures import panels
+from ..output.terminal import columns, number
+from ..record import Record
+from ..scenario import Scenario
+from ..world import build_model
+from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
+from ._diagrams import RED, add_legend, draw_eigenvalues, settings
+
+SCHEMA = Schema(
+    problem={"design": REQUIRED, "minimize": REQUIRED, "constraints": [], "margin": 1e-6},
+    method={"name": "multistart", "starts": 16, "tolerance": 1e-9, "seed": 0} | SOLVER_KEYS,
+)
+
+
+def run(scenario: Scenario, previous: Any = None) -> Stabilization:
+    problem, method = scenario.problem, scenario.method
+    formulas = [Expression.read("problem.minimize", problem["minimize"])]
+    formulas += [rule.excess for rule in Constraint.read_all("problem.constraints", problem["constraints"])]
+    model = build_model(scenario, [name for formula in formulas for name in formula.names])
+    own = {key: value for key, value in settings(method, "multistart").items() if key not in SOLVER_KEYS}
+    return stabilize(model, **problem, **own, solver=solver_of(method))
+
+
+def summary(record: Record) -> list[str]:
+    results = record.results
+    steady = results["equilibrium"]
+    lines = [f"cost {number(results['objective'], 8)}; growth rate {number(steady['eigenvalues'][0]['real'])}", ""]
+    lines += [*columns(["parameter", "value"], list(results["design"].items()), digits=8), ""]
+    lines += columns(["steady state", "value"], list((steady["state"] | steady["outputs"]).items()))
+    if others := results["optima"][1:]:
+        lines += ["", f"Other local optima cost {number([other['objective'] for other in others])}."]
+    return lines
+
+
+def figures(record: Record) -> Iterator[tuple[str, Any]]:
+    eigenvalues, margin = record.results["equilibrium"]["eigenvalues"], record.results["margin"]
+    figure, grid = panels(2)
+    for axes, title in zip(grid, ("All eigenvalues at the design", "Close to the margin"), strict=True):
+        entries = {"eigenvalue": draw_eigenvalues(axes, eigenvalues)}
+        entries["margin"] = axes.axvline(-margin, color=RED, linestyle="--")
+        axes.set_title(title)
+    width = max(margin, abs(eigenvalues[0]["real"] or 0)) or 1e-6
+    grid[1].set_xlim(-3 * width, 1.2 * width)
+    grid[1].locator_params(axis="x", nbins=5)
+    yield "eigenvalues", add_legend(figure, entries)

@@ -1,0 +1,285 @@
+"""A model as a vector field, with its conserved totals removed and its invariant faces known.
+
+A point `w` is the kept states and then the free parameters. An equation such as I' = I*g has the factor I, so its
+steady states have I = 0 or g = 0. A face says for each kept state which holds: `FREE` (g = 0), `ZERO` or `ONE`.
+The equations of a face stay regular where its steady states cross those of another.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...models import expressions
+from ...models.bounds import Bounds
+from ...models.errors import InputError, choice, shown, table
+from ...models.model import Model
+from ...models.numeric import Array, Kernel, built_once, column
+from ...models.results import Check
+from ...models.symbols import cancel, symbols_of
+from ...ocp.solvers.catalogue import Solver
+
+MAX_STATES = 60
+FREE, ZERO, ONE = 0, 1, 2
+SLACK = 1e-9  # how far, in scaled units, rounding may carry a point outside its ranges
+
+
+def read_parameters(key: str, model: Model, source: Any, known: Sequence[str] = ()) -> dict[str, Bounds]:
+    """Parameters with their bounds. The guess of each is the one given, else the nearest to the model's value."""
+    found, values = {}, model.values_at_start()
+    for name, ends in table(key, source).items():
+        place = f"{key}.{name}"
+        choice(place, "parameter", name, [*model.parameter_names, *known])
+        bounds = Bounds.read(place, ends)
+        model.check_range(place, name, bounds.min, bounds.max)
+        guess = values.get(name, bounds.start) if bounds.guess is None else bounds.guess
+        found[name] = Bounds(bounds.min, bounds.max, min(max(guess, bounds.min), bounds.max))
+    return found
+
+
+def read_range(key: str, model: Model, source: Any) -> dict[str, Bounds]:
+    """One parameter with a finite range."""
+    found = read_parameters(key, model, source)
+    if len(found) != 1:
+        raise InputError(key, f"expected one parameter and its range, such as beta = [0, 1], got {shown(source)}.")
+    for name, bounds in found.items():
+        if not bounds.finite or bounds.min == bounds.max:
+            raise InputError(f"{key}.{name}", "the range needs two different, finite ends.")
+    return found
+
+
+def require_newton(solver: str | Solver) -> None:
+    chosen = solver if isinstance(solver, Solver) else Solver(solver)
+    if chosen.name != "newton":
+        raise InputError("method.solver", f"this task solves square systems with newton, and cannot use {chosen.name}.")
+
+
+class Field:
+    """The reduced equations of a model in which the parameters `free` may change, with numbers for the rest."""
+
+    def __init__(self, model: Model, free: Mapping[str, Bounds] | None = None) -> None:
+        if len(model.states) > MAX_STATES:
+            raise InputError("model", f"this task takes up to {MAX_STATES} states, not {len(model.states)}.")
+        self.bounds = dict(free or {})
+        self.free = tuple(self.bounds)
+        guesses = {name: bounds.start for name, bounds in self.bounds.items()}
+        self.model = model = model.adding_parameters(guesses, self.free) if guesses else model
+        self.symbols = symbols = symbols_of(model, self.free)
+        if ca.depends_on(symbols.rhs, symbols.t):
+            raise InputError("parameters", "the equations change with time; this task needs constant parameters.")
+        self.names = (*model.states, *model.outputs)
+        self.constants = symbols.values(model)
+        self.whole: Kernel = built_once(("whole field", model.structure, self.free), self._whole)
+        self._quotients = built_once(("quotients", model.structure), lambda: _quotients(model))
+
+        ranges = np.array([model.ranges.get(name, (-math.inf, math.inf)) for name in self.names])
+        self.low, self.high = ranges.T
+        count = len(model.states)
+        missing = {n: float(np.clip(0.5, *ranges[k])) for k, n in enumerate(model.states) if n not in model.initial}
+        state = (
+            model.with_initial(dict.fromkeys(model.compartments, 0.5) | missing) if missing else model
+        ).initial_state()
+        values = np.array(list(guesses.values()))
+        width = (self.high - self.low)[:count]
+        sizes = np.where(np.isfinite(width) & (width > 0), width, np.maximum(np.abs(state), 1.0))
+        members = np.isin(model.states, model.compartments)
+        sizes[members] = state[members].sum() or 1.0
+        self.dropped, self.totals = self._find_totals(sizes, values)
+        if self.dropped and missing:
+            raise InputError(
+                f"initial.{next(iter(missing))}", "missing: the start sets the total that the model keeps."
+            )
+        for weights in self.totals:
+            sizes[weights != 0] = (
+                np.abs(weights * state).sum() / np.abs(weights[weights != 0]) if weights @ state else 1
+            )
+        self.kept = [k for k in range(count) if k not in self.dropped]
+        self.n = len(self.kept)
+        if not self.n:
+            raise InputError("model", "no state ever changes, so every state is steady.")
+        self.sizes = sizes
+        self.start = np.concatenate([state[self.kept], values])
+        self.options = [self._quotients[k][1] for k in self.kept]  # the faces on which each kept state can rest
+        formulas = tuple((name, formula) for name, formula in model.initial.items() if formula.names)
+        self.p = np.concatenate([self.constants, np.where(np.isin(model.states, [n for n, _ in formulas]), 0, state)])
+        self._key = (model.structure, self.free, formulas, tuple(self.dropped), self.totals.tobytes())
+        self.algebra: Algebra = self.built("algebra", lambda: Algebra(self))
+        self._measure()
+
+    def built(self, name: Any, build: Callable[[], Any]) -> Any:
+        return built_once(("field", name, self._key), build)
+
+    def widen(self, w: Array) -> None:
+        """Let the scales cover this point too."""
+        self.sizes = np.maximum(self.sizes, np.abs(self.values(w)[: len(self.sizes)]))
+        self._measure()
+
+    def equations(self, w: Array, face: Array) -> list[Array]:
+        """The face's equations, and their Jacobian in all of `w`."""
+        return self.algebra.equations(w, self.p, face)
+
+    def jacobian(self, w: Array) -> Array:
+        """The Jacobian of the true equations in the scaled states: its eigenvalues decide stability."""
+        return self.algebra.jacobian(w, self.p)[0] * self._similar
+
+    def values(self, w: Array) -> Array:
+        """Every state and output."""
+        return self.algebra.values(w, self.p)[0]
+
+    def margin(self, w: Array) -> Any:
+        """The scaled distance to the nearest end of a range; negative outside."""
+        values = self.values(w)[..., self.ranged]
+        return (np.minimum(values - self._low, self._high - values) / self._spans).min(axis=-1, initial=1.0)
+
+    def degenerate(self, w: Array) -> bool:
+        """Whether a free parameter is at an end of the model's own range, where the model loses a term."""
+        ends = np.array([self.model.spec(name).range for name in self.free]).T
+        return bool((np.abs(w[self.n :] - ends) < 1e-7 * self.scale[self.n :]).any())
+
+    def face_of(self, w: Array) -> Array:
+        """The face on which a point lies."""
+        near = [
+            {ZERO: abs(y) <= 1e-13 * size, ONE: abs(y - 1) <= 1e-13}
+            for y, size in zip(w, self.scale[: self.n], strict=False)
+        ]
+        return np.array(
+            [next((o for o in options if at[o]), FREE) for options, at in zip(self.options, near, strict=True)], float
+        )
+
+    def pin(self, w: Array, face: Array) -> Array:
+        w = np.array(w, float)
+        w[..., : self.n] = np.where(face == FREE, w[..., : self.n], face - 1)
+        return w
+
+    def spectrum(self, w: Array) -> Array:
+        """The eigenvalues, the rightmost first."""
+        matrix = self.jacobian(w)
+        values = np.linalg.eigvals(matrix) if np.isfinite(matrix).all() else np.full(self.n, np.nan)
+        return np.sort_complex(values)[::-1]
+
+    def describe(self, w: Array) -> dict[str, Any]:
+        """A steady state as plain data."""
+        values, spectrum = self.values(w), self.spectrum(w)
+        values = np.where(np.abs(values) < 1e-15 * self.value_sizes, 0.0, values)
+        named, count = list(zip(self.names, values.tolist(), strict=True)), len(self.model.states)
+        lead, noise = spectrum[0].real, 1e-11 * self.rate
+        return {
+            "state": dict(named[:count]),
+            "outputs": dict(named[count:]),
+            "stable": bool(lead < -noise),
+            "stability": "stable" if lead < -noise else "unstable" if lead > noise else "undecided",
+            "eigenvalues": [complex(value) for value in spectrum],
+        }
+
+    def checks(self, points: Array, tolerance: float) -> list[Check]:
+        """Whether these are admissible steady states of the model as it was written, with nothing divided out."""
+        points = np.atleast_2d(points)
+        states = self.values(points)[:, : len(self.sizes)]
+        slopes, jacobians = self.whole(states, points[:, self.n :], self.constants)
+        reach = np.nan_to_num(np.abs(jacobians), posinf=0) @ self.sizes
+        errors = (np.abs(slopes) / np.maximum(reach, 1e-3 * self.rate * self.sizes)).max(axis=0)
+        worst = self.model.states[int(np.argmax(errors))]
+        return [
+            Check("residual", float(errors.max()), tolerance, f"largest in the equation for {worst}"),
+            Check("ranges", float(np.maximum(-self.margin(points).min(), 0.0)), 1e-7),
+        ]
+
+    def conserved(self) -> list[str]:
+        """Each conserved total, written out."""
+        rows = [zip(row, self.model.states, strict=True) for row in self.totals]
+        return [" + ".join(n if c == 1 else f"{c:.6g}*{n}" for c, n in row if c).replace("+ -", "- ") for row in rows]
+
+    def _whole(self) -> Kernel:
+        s = self.symbols
+        return Kernel([s.z, s.u, s.p], [s.rhs, ca.jacobian(s.rhs, s.z)], matrices=[1])
+
+    def _find_totals(self, sizes: Array, values: Array) -> tuple[list[int], Array]:
+        """The states to drop, and for each the weights of a total whose derivative vanishes at random points."""
+        count, random = len(sizes), np.random.default_rng(0)
+        draws = 4 * count + 16
+        states = np.where(np.isfinite(self.low[:count]), self.low[:count], 0) + sizes * random.random((draws, count))
+        inputs = values + (np.abs(values) + (values == 0)) * random.uniform(0, 0.2, (draws, len(values)))
+        slopes = self.whole(states, inputs, self.constants)[0]
+        slopes = slopes[np.isfinite(slopes).all(axis=1)]
+        if len(slopes) <= count:
+            return [], np.zeros((0, count))
+        slopes = slopes / np.maximum(np.abs(slopes / sizes).max(axis=1, keepdims=True), 1e-300)
+        norms = np.linalg.norm(slopes, axis=0)
+        norms[norms == 0] = 1
+        _, singular, rows = np.linalg.svd(slopes / norms, full_matrices=False)
+        basis = rows[singular < 1e-12]
+        dropped: list[int] = []
+        # Keep the states that have a factor, if others can go.
+        for k in sorted(range(count), key=lambda k: (bool(self._quotients[k][1]), -k)):
+            if len(dropped) < len(basis) and np.linalg.matrix_rank(basis[:, [*dropped, k]], 1e-8) > len(dropped):
+                dropped.append(k)
+        if not dropped:
+            return [], np.zeros((0, count))
+        totals = np.linalg.solve(basis[:, dropped], basis)
+        totals = np.where(np.abs(totals) < 1e-11, 0, totals) / norms * norms[dropped, None]
+        short = np.array([float(f"{weight:.8g}") for weight in totals.flat]).reshape(totals.shape)
+        return dropped, np.where(np.abs(short - totals) <= 1e-10 * np.abs(totals), short, totals)
+
+    def _measure(self) -> None:
+        """The scales of `w` and of the outputs, and a typical `rate` of change."""
+        spans = [b.max - b.min if b.finite and b.max > b.min else abs(b.start) or 1.0 for b in self.bounds.values()]
+        self.scale = np.concatenate([self.sizes[self.kept], spans])
+        states = self.scale[: self.n]
+        self._similar = states / states[:, None]
+        nearby = self.start + self.scale * np.random.default_rng(0).uniform(0, 0.1, (16, len(self.scale)))
+        norms = np.abs(self.jacobian(nearby)).max(axis=(1, 2))
+        self.rate = float(np.median(norms[np.isfinite(norms)])) or 1.0 if np.isfinite(norms).any() else 1.0
+        self.value_sizes = np.nan_to_num(np.abs(self.values(nearby)), posinf=0).max(axis=0)
+        self.value_sizes[: len(self.sizes)] = self.sizes
+        self.value_sizes[self.value_sizes == 0] = 1
+        self.ranged = np.flatnonzero(np.isfinite(self.low) | np.isfinite(self.high))
+        self._low, self._high, self._spans = (a[self.ranged] for a in (self.low, self.high, self.value_sizes))
+
+
+class Algebra:
+    """A field's symbols and kernels, shared by all fields of one structure."""
+
+    def __init__(self, field: Field) -> None:
+        s, model = field.symbols, field.model
+        self.y, numbers = column(s.z[k] for k in field.kept), ca.SX.sym("start", len(model.states))
+        self.w, self.p, self.face = ca.vertcat(self.y, s.u), ca.vertcat(s.p, numbers), ca.SX.sym("face", field.n)
+        formulas = [model.initial.get(name) for name in model.states]
+        start = numbers + column(s.of(formula) if formula and formula.names else 0 for formula in formulas)
+        self._old = ca.vertcat(s.t, *(s.z[k] for k in field.dropped))
+        rest = [ca.dot(ca.DM(row), start) - ca.dot(ca.DM(row[field.kept]), self.y) for row in field.totals]
+        self._new = ca.substitute(ca.vertcat(ca.SX(0), *rest), s.t, ca.SX(0))
+        self.f = self.reduce(column(s.rhs[k] for k in field.kept))
+        quotients = self.reduce(column(expressions.evaluate(field._quotients[k][0], s.scope) for k in field.kept))
+        self.F = column(
+            ca.if_else(self.face[k], self.y[k] - self.face[k] + 1, quotients[k]) if options else quotients[k]
+            for k, options in enumerate(field.options)
+        )
+        self.A = ca.jacobian(self.f, self.y)
+        self.named = self.reduce(column(s.scope[name] for name in field.names))
+        self.equations = Kernel([self.w, self.p, self.face], [self.F, ca.jacobian(self.F, self.w)], matrices=[1])
+        self.jacobian = Kernel([self.w, self.p], [self.A], matrices=[0])
+        self.values = Kernel([self.w, self.p], [self.named])
+        self.quotients = Kernel([self.w, self.p], [quotients])
+
+    def reduce(self, expression: Any) -> Any:
+        """An expression of the model's symbols, with the dropped states written in the kept ones."""
+        return ca.substitute(expression, self._old, self._new)
+
+
+def _quotients(model: Model) -> list[tuple[Any, tuple[int, ...]]]:
+    """For each state x, its equation without the factors x and 1 - x, and the faces that those factors give."""
+    found, definitions = [], model.definitions
+    for state, equation in model.equations.items():
+        tree, name, faces = equation.tree, ("name", state), []
+        for face, factor in ((ZERO, name), (ONE, ("sum", ((1, expressions.ONE), (-1, name))))):
+            for _ in range(8):
+                if not (quotient := cancel(tree, factor, definitions)):
+                    break
+                tree = quotient
+                faces.append(face)
+        found.append((tree, tuple(dict.fromkeys(faces))))
+    return found

@@ -1,0 +1,63 @@
+"""The model of "Co-evolution of Pandemic and Infodemic" (MS thesis, Georgia State University, 2021).
+
+People are well informed (G) or misinformed (B), and the well informed vaccinate at a rate that spreads by imitation.
+The thesis (doi:10.57709/26659402) misprints the equation for IB; the one here keeps the population's total.
+"""
+
+from __future__ import annotations
+
+from math import inf
+from typing import Any
+
+from ..model import Model, Parameter
+
+__all__ = ["infodemic"]
+
+
+def infodemic(**parameters: Any) -> Model:
+    """Epidemic, misinformation and a vaccination game ("Co-evolution of Pandemic and Infodemic")."""
+    return Model(
+        name="infodemic",
+        equations={
+            "SG": "gamma*IG - phi*SG - chi*SG*IB - mu*SG*B",
+            "SB": "gamma*IB + mu*SG*B - chihat*SB*IB",
+            "IB": "IB*(chihat*SB + (1 - delta)*chi*V - gamma - eps*G)",
+            "V": "phi*SG - (1 - delta)*chi*V*IB",
+            "phi": "m*phi*(1 - phi)*incentive",
+        },
+        outputs={
+            "IG": "1 - SG - SB - IB - V",
+            "I": "IG + IB",
+            "G": "SG + IG",
+            "B": "SB + IB",
+            "incentive": "I - r*V",
+            "Re": "(chihat*SB + (1 - delta)*chi*V)/(gamma + eps*G)",
+        },
+        parameters={
+            "gamma": Parameter(0.07, "recovery rate", "1/day", (0, inf), positive=True),
+            "chi": Parameter(0.048, "infection rate of the well informed", "1/day", (0, inf)),
+            "chihat": Parameter(0.37, "infection rate of the misinformed", "1/day", (0, inf)),
+            "mu": Parameter(0.10, "rate of misinformation", "1/day", (0, inf)),
+            "eps": Parameter(0.33, "rate of education", "1/day", (0, inf)),
+            "delta": Parameter(0.90, "efficacy of the vaccine", "", (0, 1)),
+            "r": Parameter(1.635, "perceived risk of vaccine over infection", "", (0, inf)),
+            "m": Parameter(1, "speed of imitation", "1/day", (0, inf)),
+        },
+        initial={"SG": 0.30, "SB": 0.55, "IB": 0.01, "V": 0, "phi": 0.5},
+        coordinates={"IB": "log", "phi": "logit"},
+        ranges=dict.fromkeys(("SG", "SB", "IB", "V", "IG"), (0, 1)),
+        labels={
+            "t": "time (days)",
+            "SG": "susceptible and well informed",
+            "SB": "susceptible and misinformed",
+            "IB": "infected and misinformed",
+            "V": "vaccinated",
+            "phi": "rate of vaccine uptake",
+            "IG": "infected and well informed",
+            "I": "infected share",
+            "G": "well informed share",
+            "B": "misinformed share",
+            "incentive": "incentive to vaccinate",
+            "Re": "effective reproduction number",
+        },
+    ).with_parameters(parameters)

@@ -3,24 +3,34 @@
 from __future__ import annotations
 
 import inspect
+import os
 from collections.abc import Iterable
 from typing import Any
 
 from .models.curves import Schedule
-from .models.errors import InputError, choice, table
+from .models.errors import InputError, choice, listed, table
 from .models.expressions import Expression
+from .models.groups import GroupedModel
 from .models.library import BUILT_IN
 from .models.model import Model
 from .scenario import Scenario
+from .tables import read_counts, read_matrix
 
 _NOTES = ("outputs", "coordinates", "ranges", "labels")
+_GROUPING = ("groups", "contacts", "population", "mixing", "totals")
 
 
 def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | None = None) -> Model:
-    """The scenario's model, whose defaults are then written into the scenario.
+    """The scenario's model, whose defaults are then written into the scenario. One with groups is written out flat.
 
     [parameters] may add the names that the problem has `used`. `default` is the built-in model if none is given.
     """
+    model = build_groups(scenario, used, default)
+    return model.flatten() if isinstance(model, GroupedModel) else model
+
+
+def build_groups(scenario: Scenario, used: Iterable[str] = (), default: str | None = None) -> Model | GroupedModel:
+    """As `build_model`, but a model with groups keeps them."""
     section = scenario.model
     if default and not section.keys() & {"name", "equations", "rates"}:
         section["name"] = default
@@ -32,21 +42,49 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
         options = {n: p.default for n, p in inspect.signature(make).parameters.items() if p.kind is p.KEYWORD_ONLY}
         table("model", section, ["name", *options, *_NOTES])
         section |= {name: value for name, value in options.items() if name not in section}
-        model = make(**{name: section[name] for name in options}).annotated(**notes)
+        model = make(**{name: section[name] for name in options} | _from_files(scenario)).annotated(**notes)
     else:
-        table("model", section, ["name", "equations", "rates", "compartments", *_NOTES])
+        table("model", section, ["name", "equations", "rates", "compartments", *_NOTES, *_GROUPING])
         if not section.keys() & {"equations", "rates"}:
             raise InputError("model", "missing: give a name, [model.equations] or [model.rates].")
-        model = Model(**section)
+        model = Model(**{key: value for key, value in section.items() if key not in _GROUPING})
+        if grouping := {key: section[key] for key in _GROUPING if key in section}:
+            model = GroupedModel(model, **grouping | _from_files(scenario))
+            if not model.groups:
+                raise InputError("model.groups", f"missing: model.{next(iter(grouping))} needs groups.")
     model = model.adding_parameters(scenario.parameters, used).with_initial(scenario.initial)
     scenario.parameters = {name: written(value) for name, value in model.parameters.items()}
-    start = model.initial
-    scenario.initial = {name: written(start[name]) for name in model.states if name in start}
+    if isinstance(model, GroupedModel):
+        scenario.parameters |= {name: getattr(model, name).tolist() for name in ("m", "w") if name not in model.derived}
+        section["groups"] = list(model.groups)
+    else:
+        start = model.initial
+        scenario.initial = {name: written(start[name]) for name in model.states if name in start}
     return model
+
+
+def _from_files(scenario: Scenario) -> dict[str, Any]:
+    """The `contacts` and `population` that files hold, and the names of the `groups` if only the files give them."""
+    section, found, labels = scenario.model, dict[str, Any](), dict[str, list[str]]()
+    for key, read in (("population", read_counts), ("contacts", read_matrix)):
+        if isinstance(section.get(key), str | os.PathLike):
+            labels[key], found[key] = read(f"model.{key}", scenario.locate("model", key))
+    if "contacts" in found and section.get("population") is None and "m" not in scenario.parameters:
+        raise InputError("model.population", "missing: a contact matrix needs the sizes of its groups.")
+    groups = section.get("groups")
+    if groups is None and any(labels.values()):
+        groups = found["groups"] = next(filter(None, labels.values()))
+    for key, names in labels.items():
+        if names and sorted(names) == sorted(map(str, listed("model.groups", groups))):
+            order = [names.index(str(group)) for group in groups or ()]
+            found[key] = found[key][order] if key == "population" else found[key][order][:, order]
+    return found
 
 
 def written(value: Any) -> Any:
     """A parameter's or a state's value as a scenario would give it."""
+    if isinstance(value, tuple):
+        return [written(entry) for entry in value]
     if isinstance(value, Schedule):
         return {"t": list(value.t), "values": list(value.values), "interpolation": value.interpolation}
     if isinstance(value, Expression):

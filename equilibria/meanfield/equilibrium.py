@@ -1,0 +1,144 @@
+"""`Equilibrium`: the answer to a game, known at all times."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...models.curves import Curve, spread
+from ...models.errors import InputError
+from ...models.expressions import Expression
+from ...models.numeric import Array, column
+from ...models.results import Result, Table
+from ...models.trajectory import Peak
+from .game import Game
+from .system import SHARP, System
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Equilibrium(Result):
+    """Where a game has groups, a quantity is an array with an entry for each; else it is a number."""
+
+    task: ClassVar[str] = "mean-field"
+    game: Game
+    path: Curve  # each group's shares, then its costs-to-go
+    gains: Array  # each group's exploitability
+    smoothing: float = SHARP
+    policy_gains: Any = None  # the exploitability of a policy that the scenario asked about
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return self.game.model.groups
+
+    @property
+    def exploitability(self) -> float:
+        """The most that a person of any group could gain by acting otherwise."""
+        return float(self.gains.max())
+
+    @property
+    def value(self) -> dict[str, Any]:
+        """The expected cost of a person who starts in each state."""
+        return {state: self._shaped(costs) for state, costs in zip(self.game.places, self._first_costs.T, strict=True)}
+
+    @property
+    def social_cost(self) -> float:
+        """The mean expected cost of those who are there at the start."""
+        costs = self._first_costs
+        return float(self.game.model.m @ (self.game.start[:, : costs.shape[1]] * costs).sum(axis=1))
+
+    @functools.cached_property
+    def final(self) -> dict[str, Any]:
+        """Each state, control, mixing term and output at the horizon."""
+        values = self._evaluate(self._names, np.array(self.game.horizon))
+        return {name: self._shaped(values[:, k]) for k, name in enumerate(self._names)}
+
+    @functools.cached_property
+    def peak(self) -> dict[str, Peak]:
+        """The `value` and `time` of the maximum of each, over continuous time."""
+        return {name: self.maximum(name) for name in self._names}
+
+    def sample(self, expression: Any, times: Any) -> Array:
+        """Any expression of a group's names at one time or many; the groups, if any, are the last axis."""
+        times = np.asarray(times, float)
+        if not np.all((times >= 0) & (times <= self.game.horizon * (1 + 1e-9))):
+            raise InputError("times", f"the solution is known from 0 to {self.game.horizon:g} only.")
+        values = self._evaluate([expression], times)[..., 0]
+        return values if self.groups else values[..., 0]
+
+    def maximum(self, expression: Any) -> Peak:
+        """The `value` and `time` of an expression's maximum in each group."""
+        value, time = self.highest(lambda times: self._evaluate([expression], times)[..., 0])
+        return Peak(self._shaped(value), self._shaped(time))
+
+    def highest(self, function: Any) -> tuple[Array, Array]:
+        """The maxima and their times for a function from times to (times, columns): a scan, then parabolas."""
+        times = self._times(800)
+        values = function(times)
+        best, each = values.argmax(axis=0), np.arange(values.shape[1])
+        value, time = values[best, each], times[best]
+        around = np.stack([times[np.clip(best + side, 0, len(times) - 1)] for side in (-1, 1)])
+        reach = np.abs(around - time).max(axis=0)
+        for _ in range(2):
+            left, right = (np.clip(time + side * reach, 0, self.game.horizon) for side in (-1, 1))
+            rise, fall = value - function(left)[each, each], value - function(right)[each, each]
+            with np.errstate(all="ignore"):
+                shift = (rise * (right - time) ** 2 - fall * (time - left) ** 2) / (
+                    2 * (rise * (right - time) + fall * (time - left))
+                )
+            trial = np.clip(time + np.nan_to_num(shift), left, right)
+            there = function(trial)[each, each]
+            value, time, reach = np.maximum(there, value), np.where(there > value, trial, time), reach / 20
+        return value, time
+
+    def results(self) -> dict[str, Any]:
+        found = {
+            "social_cost": self.social_cost,
+            "exploitability": self.exploitability,
+            "states": self.game.model.member.states,
+            "controls": list(self.game.choices),
+            "value": self.value,
+            "final": self.final,
+            "peak": {name: peak._asdict() for name, peak in self.peak.items()},
+        }
+        if self.policy_gains is not None:
+            found["policy_exploitability"] = self.policy_gains
+        return found | ({"groups": self.groups, "shares": self.game.model.m} if self.groups else {})
+
+    def tables(self) -> dict[str, Table]:
+        times, size = self._times(200), self.game.model.size
+        values = self._evaluate(self._names, times)
+        costs = self.path(times).reshape(len(times), size, -1)[..., -len(self.game.places) :]
+        table = {"t": np.tile(times, size)} | ({"(group)": np.repeat(self.groups, len(times))} if self.groups else {})
+        table |= {name: values[..., k].T.ravel() for k, name in enumerate(self._names)}
+        return {"trajectory": table | {f"value.{s}": costs[..., k].T.ravel() for k, s in enumerate(self.game.places)}}
+
+    @property
+    def _first_costs(self) -> Array:
+        return self.path(0.0).reshape(self.game.model.size, -1)[:, -len(self.game.places) :]
+
+    @property
+    def _names(self) -> list[str]:
+        game, member = self.game, self.game.model.member
+        several = {control for name, (control, _) in game.choices.items() if name != control}
+        outputs = [name for name, formula in member.outputs.items() if not several & game.uses([formula])]
+        return [*member.states, *game.choices, *game.model.mixing, *outputs]
+
+    def _times(self, count: int) -> Array:
+        """Even times, and more where the mesh is finer than they are."""
+        breaks, horizon = self.path.breaks, self.game.horizon
+        busy = spread(breaks, [0, 0.5, 1])[np.diff(breaks) < 4 * horizon / count].ravel()
+        extra = busy[:: 1 + len(busy) // (2 * count)]
+        return np.unique(np.concatenate([np.linspace(0, horizon, count + 1), extra, System(self.game).breaks]))
+
+    def _evaluate(self, expressions: Sequence[Any], times: Array) -> Array:
+        system = System(self.game, smoothing=self.smoothing)
+        formulas = tuple(Expression.read("expression", source) for source in expressions)
+        y, p = self.path(times).reshape(*times.shape, system.groups, -1), system.data(times)
+        return system.call(formulas, lambda e: [column(map(e.scope, formulas))], y, system.met(y, p), p)[0]
+
+    def _shaped(self, values: Array) -> Any:
+        return values if self.groups else float(values[0])

@@ -1,0 +1,128 @@
+"""`Game`: what each person may choose, and what it costs them. Plain data."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ...models.bounds import Bounds
+from ...models.errors import InputError, choice, positive, table
+from ...models.expressions import Expression
+from ...models.groups import UNBOUNDED, GroupedModel
+from ...models.model import Model, check_name
+
+MAX_CONTROLS = 50
+
+
+class Game:
+    """People move between the states of the model's rates, and each minimises their own cost up to `horizon`.
+
+    `controls` maps a name to its bounds, which may be expressions of parameters. It is a person's own choice, made
+    anew in each state whose rates or cost use it. `running_cost` and `terminal_cost` map states to expressions, in
+    which a state's name is its share of the person's group. A built-in game brings its own, and these add to them.
+    """
+
+    def __init__(
+        self,
+        model: Model | GroupedModel,
+        horizon: float,
+        *,
+        controls: Mapping[str, Any] | None = None,
+        running_cost: Mapping[str, Any] | None = None,
+        terminal_cost: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.model, self.horizon = GroupedModel.of(model), positive("problem.horizon", horizon)
+        member = self.model.member
+        self.places = tuple(state for state in member.states if any(state in move for move in member.rates))
+        if not self.places:
+            raise InputError("model.rates", "missing: a game needs the rates at which one person moves.")
+
+        def entries(key: str, given: Any) -> dict[str, Any]:
+            return {**self.model.behaviour.get(key, {}), **table(f"problem.{key}", {} if given is None else given)}
+
+        self.controls = {name: read_limits(name, ends) for name, ends in entries("controls", controls).items()}
+        if not 1 <= len(self.controls) <= MAX_CONTROLS:
+            raise InputError("problem.controls", f"a game needs from 1 to {MAX_CONTROLS} controls with their bounds.")
+        self.running_cost, self.terminal_cost = (
+            {
+                choice(f"problem.{key}.{s}", "state", s, self.places): Expression.read(f"problem.{key}.{s}", source)
+                for s, source in entries(key, given).items()
+            }
+            for key, given in (("running_cost", running_cost), ("terminal_cost", terminal_cost))
+        )
+        self.choices = self._choices()
+        self._start()
+
+    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Game:
+        """The same game with other values for some parameters."""
+        return self.adding_parameters({**(values or {}), **more}, ())
+
+    def adding_parameters(self, values: Mapping[str, Any], used: Iterable[str]) -> Game:
+        """As `with_parameters`, and new names are welcome if they are among those that a problem has `used`."""
+        game = copy.copy(self)
+        used = [*used, *(name for formula in self.formulas for name in formula.names)]
+        game.model = self.model.adding_parameters(values, used)
+        game.choices = game._choices()
+        game._start()
+        return game
+
+    @property
+    def formulas(self) -> tuple[Expression, ...]:
+        limits = (end for ends in self.controls.values() for end in ends)
+        return (*self.running_cost.values(), *self.terminal_cost.values(), *limits)
+
+    def uses(self, formulas: Iterable[Expression]) -> set[str]:
+        """Every name on which the formulas depend, directly or through definitions."""
+        known: dict[str, Any] = {**self.model.member.outputs, **self.model.parameters}
+        found, waiting = set[str](), [name for formula in formulas for name in formula.names]
+        while waiting:
+            if (name := waiting.pop()) not in found:
+                found.add(name)
+                value = None if name in self.controls else known.get(name)
+                for entry in value if isinstance(value, tuple) else [value]:
+                    waiting += entry.names if isinstance(entry, Expression) else ()
+        return found
+
+    def _choices(self) -> dict[str, tuple[str, str]]:
+        """Each (control, state) that is chosen, by the name under which it is reported: a, or a[S] and a[I]."""
+        member, choices = self.model.member, {}
+        used = {
+            state: self.uses(
+                [rate for move, rate in member.rates.items() if move[0] == state]
+                + [cost for place, cost in self.running_cost.items() if place == state]
+            )
+            for state in self.places
+        }
+        for name in self.controls:
+            key = f"problem.controls.{name}"
+            if name in (*member.states, *member.outputs, *self.model.mixing, *self.model.totals):
+                raise InputError(key, f"the model computes {name}, so nobody can choose it.")
+            if not (states := [state for state in self.places if name in used[state]]):
+                raise InputError(key, f"no rate and no running cost uses {name}.")
+            choices |= {name if len(states) == 1 else f"{name}[{state}]": (name, state) for state in states}
+        return choices
+
+    def _start(self) -> None:
+        self.start = self.model.initial_state()
+        totals = self.start[:, : len(self.places)].sum(axis=1)
+        if abs((total := totals[np.abs(totals - 1).argmax()]) - 1) > 1e-6:
+            raise InputError("initial", f"a game is in shares, but {' + '.join(self.places)} starts at {total:.8g}.")
+
+
+def read_limits(name: str, source: Any) -> tuple[Expression, Expression]:
+    """A control's bounds as expressions; an infinite one is a very large number."""
+    key = f"problem.controls.{name}"
+    check_name(key, name)
+    if isinstance(source, Mapping):
+        source = [table(key, source, ("min", "max")).get("min", "-inf"), source.get("max", "inf")]
+    ends = list(source) if isinstance(source, list | tuple) else []
+    worded = [isinstance(end, str | Expression) and end not in ("inf", "+inf", "-inf") for end in ends]
+    if len(ends) == 2 and any(worded):
+        source = [side if word else end for end, word, side in zip(ends, worded, ("-inf", "inf"), strict=True)]
+    bounds = Bounds.read(key, source)
+    numbers = max(bounds.min, -UNBOUNDED), min(bounds.max, UNBOUNDED)
+    low, high = (Expression.read(key, ends[k] if any(worded) and worded[k] else numbers[k]) for k in range(2))
+    return low, high

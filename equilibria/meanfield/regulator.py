@@ -1,0 +1,253 @@
+"""The regulator's problem: the best course of some parameters, given that people answer it in equilibrium."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ...models.bounds import Bounds
+from ...models.breakpoints import merge
+from ...models.curves import Curve, Schedule, spread
+from ...models.errors import InputError, choice, count, listed, number, table
+from ...models.expressions import Expression
+from ...models.groups import ACROSS
+from ...models.numeric import Array, Kernel
+from ...models.progress import Stopwatch, phase, progress
+from ...models.results import Certificate, Check, Result, Table
+from ...ocp.collocation import scheme, split
+from ...ocp.program import Outcome
+from ...ocp.solvers.catalogue import Solver
+from .equilibrium import Equilibrium
+from .game import Game
+from .mesh import local_errors, refined, sampled
+from .methods import Method
+from .solve import solve
+from .system import Scope, System
+from .transcription import Transcription
+
+MAX_KNOTS = 500
+_SCHEME = scheme("gauss", 3)
+_ROUNDINGS = (1e-2, 1e-3, 1e-4)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Regulation(Result):
+    """The `design` at the `knots`. `objective` comes from `equilibrium`, the game solved afresh under the design."""
+
+    task: ClassVar[str] = "regulator"
+    objective: float
+    knots: Array
+    design: Mapping[str, Array]
+    equilibrium: Equilibrium
+    baseline: float  # the objective with the model's own parameters
+
+    def results(self) -> dict[str, Any]:
+        own = {"objective": self.objective, "baseline": self.baseline, "knots": self.knots, "design": self.design}
+        return own | self.equilibrium.results()
+
+    def tables(self) -> dict[str, Table]:
+        return {"design": {"t": self.knots, **self.design}} | self.equilibrium.tables()
+
+
+class _Candidate(NamedTuple):
+    outcome: Outcome
+    path: Curve
+    design: Array
+
+
+def regulate(
+    game: Game,
+    design: Mapping[str, Any],
+    *,
+    running_cost: Any = 0.0,
+    terminal_cost: Any = 0.0,
+    knots: Any = 11,
+    parameters: Mapping[str, Any] | None = None,
+    solver: str | Solver = "ipopt",
+    tolerance: float = 1e-6,
+    starts: int = 2,
+    seed: int = 0,
+    strict: bool = True,
+) -> Regulation:
+    """Minimise the costs over the parameters in `design`, which maps each to its bounds.
+
+    Each is the same for all groups and linear between the `knots`: a number of even times, or a list of times. The
+    costs may use the model's totals, names such as I[old], `mean(...)` and `variance(...)` over the groups, and new
+    `parameters`. The best of so many `starts` is returned; `tolerance` is relative to the objective.
+    """
+    watch, tolerance = Stopwatch(), number("method.tolerance", tolerance, 1e-9, 0.1)
+    starts, random = count("method.starts", starts, 1, 100), np.random.default_rng(count("method.seed", seed, 0, 2**53))
+    task = _Task(game, design, knots, (running_cost, terminal_cost), parameters or {}, Solver.read(solver), tolerance)
+    with np.errstate(all="ignore"):
+        tried = []
+        for k in range(starts):
+            progress(f"start {k + 1} of {starts}")
+            between = task.low + (task.high - task.low) * (0.5 if k == 1 else random.random(task.low.shape))
+            tried.append(task.start_from(between if k else task.first))
+        best = min(tried, key=lambda found: (not found.outcome.converged, found.outcome.objective))
+        for rounds_left in range(4, -1, -1):
+            with phase("verify"):
+                objective, fresh = task.judge(best.design)
+            size = max(abs(objective), 1e-9)
+            gap = abs(objective - best.outcome.objective) / size
+            if gap <= tolerance or not rounds_left or not best.outcome.converged:
+                break
+            errors = local_errors(system := task.system_under(best.design), best.path).max(axis=(1, 2))
+            best = task.optimise(refined(system, best.path, errors, errors.max() / 30), best.path, best.design, True)
+        with phase("verify"):
+            checks = (
+                Check("objective", gap, tolerance, "the program's against that of the game solved afresh"),
+                Check("neighbours", task.best_gain(best.design, objective, fresh, random) / size, tolerance),
+                *fresh.certificate,
+            )
+            baseline = task.cost_of(solve(task.game, strict=False)) if task.has_own_values else np.nan
+    why = fresh.failure or (None if best.outcome.converged else ("unsolved", f"{best.outcome.message}."))
+    values = [found.outcome.objective for found in tried if found.outcome.converged]
+    several = bool(values) and np.ptp(values) > 1e-4 * size
+    return Regulation(
+        objective=objective,
+        knots=task.knots,
+        design=dict(zip(task.names, best.design.T, strict=True)),
+        equilibrium=fresh,
+        baseline=baseline,
+        certificate=Certificate(checks),
+        claim=f"A local optimum, the best of {len(values)} of {starts} starts, with people in equilibrium.",
+        method={"name": "collocation", "solver": task.solver.name, "tolerance": tolerance, "starts": starts}
+        | {"intervals": len(best.path.breaks) - 1, "rounding": task.rounding},
+        warnings=("The starts end at different local optima; more method.starts may find a better one.",)
+        * int(several),
+        labels=game.model.member.labels,
+        failure=why,
+    ).conclude(watch, strict)
+
+
+class _Task:
+    """The checked problem. Designs are arrays of (knots, names)."""
+
+    def __init__(
+        self, game: Game, design: Any, knots: Any, costs: Any, parameters: Any, solver: Solver, tolerance: float
+    ) -> None:
+        self.formulas = [
+            Expression.read(f"problem.{key}", source, ACROSS)
+            for key, source in zip(("running_cost", "terminal_cost"), costs, strict=True)
+        ]
+        if not any(formula.names for formula in self.formulas):
+            raise InputError("problem.running_cost", "there is nothing to minimise: give a running or a terminal cost.")
+        self.game = game = game.adding_parameters(parameters, [n for formula in self.formulas for n in formula.names])
+        self.solver, self.method = solver, Method(tolerance=min(tolerance, 1e-6))
+        self.knots, self.rounding = _read_knots(knots, game.horizon), 0.0
+        bounds = {n: Bounds.read(f"problem.design.{n}", ends) for n, ends in table("problem.design", design).items()}
+        if not bounds:
+            raise InputError("problem.design", "missing: name a parameter and its bounds.")
+        member, first = game.model.member, []
+        free = {*member.parameter_names, *game.uses(game.formulas)} - {*game.controls, *game.model.mixing, "t"}
+        self.has_own_values = all(name in member.parameters for name in bounds)
+        for name, ends in bounds.items():
+            key = f"problem.design.{name}"
+            choice(key, "parameter", name, sorted(free - {*member.states, *member.outputs}))
+            if not ends.finite:
+                raise InputError(key, "a design needs finite bounds.")
+            if name in game.uses(member.initial.values()):
+                raise InputError(key, f"{name} sets the initial state, which the regulator cannot choose.")
+            member.check_range(key, name, ends.min, ends.max)
+            own = member.constants.get(name, ends.start) if ends.guess is None else ends.guess
+            first.append((ends.min, ends.max, min(max(own, ends.min), ends.max)))
+        self.names = tuple(bounds)
+        self.low, self.high, self.first = (np.tile(side, (len(self.knots), 1)) for side in zip(*first, strict=True))
+        self.plain = game.with_parameters(dict(zip(self.names, self.first[0], strict=True)))
+        self.costs(System(self.plain))
+
+    def costs(self, system: System) -> tuple[list[Any], Kernel]:
+        """The two costs as CasADi functions of every group's (y, z, p), and as one kernel."""
+        e, model = system.equations, system.game.model
+        varying = model.varying(system.game.choices)
+
+        def build() -> tuple[list[Any], Kernel]:
+            point = [ca.SX.sym("all", part.numel(), model.size) for part in (e.y, e.z, e.p)]
+            totals = {name: model.spread(formula, varying) for name, formula in model.totals.items()}
+            formulas = [model.spread(formula, varying) for formula in self.formulas]
+            known, inputs = {}, [e.y, e.z, e.p]
+            for formula in (*formulas, *totals.values()):
+                for name in (name for name in formula.names if name not in totals):
+                    stem, _, group = name.removesuffix("]").rpartition("[")
+                    stem, k = (stem, model.groups.index(group)) if stem and group in model.groups else (name, 0)
+                    value = e.respond(e.scope.name(stem, formula.key))
+                    known[name] = ca.substitute([value], inputs, [part[:, k] for part in point])[0]
+            values = list(map(Scope(known, totals, {}), formulas))
+            return [ca.Function("cost", point, [value]) for value in values], Kernel([*map(ca.vec, point)], values)
+
+        return e.once((*self.formulas, *model.totals.items(), model.groups, model.m.tobytes(), *sorted(varying)), build)
+
+    def under(self, design: Array) -> Game:
+        courses = (Schedule(tuple(self.knots), tuple(values)) for values in design.T)
+        return self.game.with_parameters(dict(zip(self.names, courses, strict=True)))
+
+    def system_under(self, design: Array) -> System:
+        return System(self.under(design), rounding=self.rounding)
+
+    def judge(self, design: Array, guess: Equilibrium | None = None) -> tuple[float, Equilibrium]:
+        found = solve(self.under(design), self.method, guess=guess, strict=False)
+        return self.cost_of(found), found
+
+    def cost_of(self, found: Equilibrium) -> float:
+        if found.status != "verified":
+            return np.nan
+        system, rule = System(found.game, smoothing=found.smoothing), scheme("gauss", 8)
+        mesh, kernel = split(found.path.breaks, 2), self.costs(system)[1]
+        times = np.append(spread(mesh, rule.points), mesh[-1])
+        y, p = found.path(times).reshape(len(times), system.groups, -1), system.data(times)
+        running, terminal = kernel(*(part.reshape(len(times), -1) for part in (y, system.met(y, p), p)))
+        return float(np.outer(np.diff(mesh), rule.weights).ravel() @ running[:-1, 0] + terminal[-1, 0])
+
+    def best_gain(self, design: Array, objective: float, found: Equilibrium, random: Any) -> float:
+        """The most that small moves of the design gain, each judged by its own equilibrium."""
+        moves = [*np.eye(len(self.names))[:3, None], random.normal(size=design.shape)]
+        trials = [design + sign * 0.005 * move * (self.high - self.low) for move in moves for sign in (1, -1)]
+        return float(np.max([0, *(objective - self.judge(np.clip(t, self.low, self.high), found)[0] for t in trials)]))
+
+    def start_from(self, design: Array) -> _Candidate:
+        guess = solve(self.under(design), replace(self.method, tolerance=1e-4), strict=False)
+        system = System(guess.game)
+        if system.is_flat(*sampled(system, guess.path, (0.5,))):
+            raise InputError(
+                "problem.controls",
+                "the regulator needs choices that respond smoothly; add a small square of each all-or-nothing control "
+                "to its running cost.",
+            )
+        mesh = merge(0.0, self.game.horizon, system.breaks)
+        mesh = split(mesh, np.ceil(np.diff(mesh) / mesh[-1] * 20 - 1e-6).clip(1))
+        for _ in range(4):
+            path = _SCHEME.curve(mesh, guess.path.on(mesh, _SCHEME.nodes))
+            mesh = split(mesh, 1 + (local_errors(system, path).max(axis=(1, 2)) > 1e-3))
+        return self.optimise(mesh, guess.path, design)
+
+    def optimise(self, mesh: Array, path: Curve, design: Array, near: bool = False) -> _Candidate:
+        """Where the corners of people's bounds stall the solver, they are rounded, and then sharpened again."""
+
+        def attempt(rounding: float, path: Curve, design: Array, near: bool, limit: int) -> _Candidate:
+            system = System(self.plain, rounding=rounding)
+            program = Transcription(system, _SCHEME, mesh, self.names, self.knots, self.costs(system)[0])
+            options = {"mode": "near" if near else "cold", "iterations": limit}
+            return _Candidate(*program.solve(self.solver, path, design, (self.low, self.high), **options))
+
+        best = attempt(self.rounding, path, design, near, 40)
+        for k, rounding in enumerate(() if best.outcome.converged else _ROUNDINGS):
+            found = attempt(rounding, path, design, near or k > 0, 150)
+            if not found.outcome.converged:
+                break
+            best, self.rounding, (_, path, design) = found, rounding, found
+        return best
+
+
+def _read_knots(knots: Any, horizon: float) -> Array:
+    key = "problem.knots"
+    if np.isscalar(knots):
+        return np.linspace(0, horizon, count(key, knots, 1, MAX_KNOTS))
+    times = np.array([number(key, time, 0, horizon) for time in listed(key, knots)])
+    if not 2 <= len(times) <= MAX_KNOTS or times[0] != 0 or times[-1] != horizon or (np.diff(times) <= 0).any():
+        raise InputError(key, f"expected a count, or up to {MAX_KNOTS} rising times from 0 to {horizon:g}.")
+    return times

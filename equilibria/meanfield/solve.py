@@ -1,0 +1,259 @@
+"""The verb `solve`: a guess from sweeps, a method's own iteration, continuation if that fails, and refinement."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...models.curves import Curve
+from ...models.errors import InputError, SolveError, shown
+from ...models.numeric import Array
+from ...models.progress import Stopwatch, phase, progress
+from ...models.results import Certificate
+from ...ocp.collocation import scheme, split
+from ...ocp.solvers.catalogue import Solver
+from .certificate import certify
+from .equilibrium import Equilibrium
+from .game import Game
+from .mesh import MAX_NUMBERS, even_mesh, local_errors, most_steps, refined, sampled, stable_parts
+from .methods import Collocation, FixedPoint, Method, Sweeps
+from .structured import newton
+from .sweeps import iterate, sweep
+from .system import SHARP, System
+from .transcription import Transcription
+
+_FEW = 100  # shares in all, up to which collocation is the default
+_CLAIM = "An equilibrium: nobody gains by acting otherwise. There may be others."
+
+
+def solve(
+    game: Game, method: Method | None = None, *, guess: Equilibrium | None = None, strict: bool = True
+) -> Equilibrium:
+    """A Nash equilibrium of the game. `guess` is an equilibrium of a game with the same states and groups."""
+    watch, method = Stopwatch(), method or Method()
+    if not isinstance(game, Game) or not isinstance(method, Method):
+        raise InputError("", f"expected a Game and a Method of mean field games, got {shown(game)}, {shown(method)}.")
+    system, start = System(game), None
+    if guess is not None:
+        if not isinstance(guess, Equilibrium) or guess.game.start.shape != game.start.shape:
+            raise InputError("guess", "expected an equilibrium of a game with the same states and groups.")
+        start = Curve(guess.path.breaks * (game.horizon / guess.game.horizon), guess.path.coefficients)
+    with np.errstate(all="ignore"):
+        flat = _inspect(system)
+        if type(method) is Method:
+            few = game.start.size <= _FEW or flat
+            result = _Search(system, (Collocation if few else Sweeps)(**vars(method)), flat).run(start)
+            if result.status != "verified" and not few and _most_intervals(system, 5) >= 40:
+                result = _Search(system, Collocation(**vars(method)), flat).run(start)
+        elif isinstance(method, FixedPoint):
+            result = _published(system, method)
+        else:
+            result = _Search(system, method, flat).run(start)
+    return result.conclude(watch, strict)
+
+
+def _inspect(system: System) -> bool:
+    """Whether a choice is all or nothing. Equations that are undefined at the start are named."""
+    game = system.game
+    y = np.concatenate([game.start, system.terminal(game.start)[0]], axis=1)
+    p = system.data_on(even_mesh(system, 20), (0.5,))[:, 0]
+    flat = system.is_flat(np.broadcast_to(y, (len(p), *y.shape)), p)
+    names = [*game.model.member.states, *(f"the value of {state}" for state in game.places)]
+    for _, entry in np.argwhere(~np.isfinite(system.slope(y, system.data(0.0)))):
+        raise SolveError(f"The equation for {names[entry]} is undefined at t = 0: a rate or a cost is NaN or infinite.")
+    return flat
+
+
+def _most_intervals(system: System, degree: int) -> int:
+    """What the memory for Newton's factorisation allows."""
+    n, K = system.nx + system.nu, system.groups
+    return min(4000, 4 * MAX_NUMBERS // (6 * (K * n) ** 2 + 3 * K * (degree * n) ** 2))
+
+
+def _answer(system: System, path: Curve, method: Method, ran: dict[str, Any], why: str = "") -> Equilibrium:
+    certificate, gains = Certificate(), np.full(system.groups, np.nan)
+    if not why:
+        with phase("verify"):
+            certificate, gains = certify(system, path, method.tolerance)
+    return Equilibrium(
+        game=system.game,
+        path=path,
+        gains=gains,
+        smoothing=system.smoothing,
+        certificate=certificate,
+        claim=_CLAIM,
+        method={"name": method.name, "solver": None, "tolerance": method.tolerance, "intervals": len(path.breaks) - 1}
+        | ran,
+        labels=system.game.model.member.labels,
+        failure=("unsolved", why) if why else None,
+    )
+
+
+def _published(system: System, method: FixedPoint) -> Equilibrium:
+    steps, limit = round(system.game.horizon / method.step), method.max_iterations or 300
+    if steps > most_steps(system):
+        raise InputError("method.step", f"that makes {steps} steps, and the limit here is {most_steps(system)}.")
+    path, change = iterate(system, even_mesh(system, steps), method.damping, min(method.tolerance, 1e-7), limit)
+    why = ""
+    if not change <= min(method.tolerance, 1e-7):
+        what = f"still moves by {change:.2g} after {limit} iterations" if np.isfinite(change) else "blows up"
+        why = f"The fixed-point iteration does not converge: it {what}. Lower method.damping, or use collocation."
+    result = _answer(system, path, method, {"step": method.step, "damping": method.damping}, why)
+    if result.status == "unverified":
+        note = "Euler's error is in proportion to method.step; raise method.tolerance to accept it."
+        return replace(result, warnings=(note,))
+    return result
+
+
+class _Search:
+    """One method's way to an equilibrium. `path` is always the best so far."""
+
+    path: Curve
+
+    def __init__(self, system: System, method: Method, flat: bool) -> None:
+        self.system, self.method, self.flat, self.tolerance = system, method, flat, method.tolerance
+        self.why, self.ran = "", dict[str, Any]()
+        self.collocates = isinstance(method, Collocation)
+        if isinstance(method, Collocation):
+            self.scheme, self.solver = scheme("gauss", method.degree), Solver.read(method.solver, square=True)
+            self.most = _most_intervals(system, method.degree)
+            self.ran = {"solver": self.solver.name, "degree": method.degree}
+        else:
+            self.most = most_steps(system) // 2
+        self.mesh = even_mesh(system, method.intervals or (12 if self.collocates else 50))
+        if len(self.mesh) > self.most:
+            raise InputError(
+                "method.intervals",
+                f"with {system.groups} groups {method.name} has memory for {self.most} intervals, and this game needs "
+                f"at least {len(self.mesh) - 1}." + " Use sweeps." * self.collocates,
+            )
+
+    def run(self, start: Curve | None) -> Equilibrium:
+        system = self.system
+        if self.flat:
+            system.foresight, system.smoothing = 0.0, 1.0
+            myopic = self.guess(3)
+            system.foresight = 1.0
+            system.smoothing = float(system.scale(sampled(system, myopic, (0.0,))[0])[-1]) / system.game.horizon
+        found = start is not None and not self.flat and self.attempt(self.mesh, start)
+        found = found or self.begin() or self.continuation()
+        if not found:
+            return _answer(system, self.path, self.method, self.ran, f"No equilibrium was found: {self.why}")
+        self.refine(self.tolerance / 2)
+        if self.flat or system.is_flat(*sampled(system, self.path, (0.5,))):
+            self.sharpen()
+        result = _answer(system, self.path, self.method, self.ran)
+        for _ in range(4):
+            if result.status == "verified" or not result.certificate["best response"].passed:
+                break
+            if not self.attempt(split(self.path.breaks, 2), self.path):
+                break
+            self.refine(self.tolerance / 2)
+            result = _answer(system, self.path, self.method, self.ran)
+        return result
+
+    def guess(self, sweeps: int, tolerance: float = 3e-2) -> Curve:
+        """A few sweeps, on steps short enough to be stable."""
+        steps = 40
+        while True:
+            path, change = sweep(self.system, even_mesh(self.system, steps), tolerance, sweeps)
+            steps *= 3
+            if steps > min(most_steps(self.system), 30_000):
+                return path
+            if np.isfinite(change) and stable_parts(self.system, path, 2.0).max() == 1:
+                return path
+
+    def begin(self) -> bool:
+        for sweeps, tolerance in ((2, 3e-2), (40, 1e-3)):
+            self.path = self.guess(sweeps, tolerance)
+            if self.attempt(self.mesh_for(self.path), self.path):
+                return True
+        return False
+
+    def mesh_for(self, guess: Curve) -> Array:
+        """The first mesh, cut further where the method's polynomials cannot follow the guess."""
+        if not self.collocates:
+            return self.mesh if len(self.mesh) > len(guess.breaks) else guess.breaks
+        mesh, nodes = self.mesh, self.scheme.nodes
+        scale = np.tile(self.system.scale(sampled(self.system, guess, (0.0,))[0]), self.system.groups)
+        for _ in range(5):
+            last = np.abs(self.scheme.curve(mesh, guess.on(mesh, nodes)).coefficients[:, -1] / scale).max(axis=1)
+            if not (last > 1e-4).any() or 2 * len(mesh) > self.most:
+                break
+            mesh = split(mesh, np.where(last > 1e-4, 2, 1))
+        return mesh
+
+    def attempt(self, mesh: Array, guess: Curve, limit: int | None = None) -> bool:
+        """Solve on this mesh. Success replaces `path`, and failure sets `why`."""
+        system, allowed, path = self.system, self.method.max_iterations, None
+        if len(mesh) > self.most:
+            self.why = f"it would take more than {self.most} intervals."
+        elif not self.collocates:
+            path, change = sweep(system, mesh, self.tolerance / 20, allowed or 100, guess)
+            if not change <= self.tolerance / 20:
+                path, self.why = None, f"the sweeps do not converge (they last moved by {change:.2g}); try collocation."
+        elif self.solver.name == "newton":
+            allowed = allowed or self.solver.max_iterations or limit or 40
+            path = newton(system, self.scheme, mesh, guess, self.tolerance / 100, allowed)
+            self.why = "Newton's method does not converge."
+        else:
+            outcome, path, _ = Transcription(system, self.scheme, mesh).solve(
+                self.solver, guess, mode="near", tolerance=min(1e-9, self.tolerance / 100), iterations=allowed or 40
+            )
+            if outcome.status != "optimal" or not outcome.violation <= max(1e-8, self.tolerance / 10):
+                path, self.why = None, f"{outcome.message}."
+        if path is not None:
+            self.path = path
+        return path is not None
+
+    def refine(self, target: float) -> None:
+        for _ in range(12):
+            errors = local_errors(self.system, self.path).max(axis=(1, 2))
+            if errors.max() <= target:
+                return
+            progress(f"{len(errors)} intervals, error {errors.max():.1e}")
+            if not self.attempt(refined(self.system, self.path, errors, target), self.path):
+                return
+
+    def continuation(self) -> bool:
+        """Raise the people's foresight from none, where the two halves of the system part, to all of it."""
+        system, self.ran["continuation"] = self.system, True
+        system.foresight, last = 0.0, self.path
+        guess, reached, step = self.guess(3, 0.0), 0.0, 0.05
+        alive = self.attempt(self.mesh_for(guess), guess)
+        for _ in range(100):
+            if not alive or reached == 1 or step < 1e-5:
+                break
+            system.foresight = min(1.0, reached + step)
+            if self.attempt(self.path.breaks, self.path, 15):
+                reached, step = system.foresight, 2 * step
+                progress(f"continuation at {reached:.3g} of 1")
+                self.refine(max(1e-4, self.tolerance))
+            else:
+                step /= 4
+        system.foresight = 1.0
+        if reached < 1:
+            self.path, self.why = last, f"{self.why} Continuation in people's foresight stops at {reached:.3g} of 1."
+        return reached == 1
+
+    def sharpen(self) -> None:
+        """Steepen the ramps of all-or-nothing choices until the shares no longer move."""
+        system, factor = self.system, 4.0
+        for _ in range(60):
+            before, smoothing = self.path, system.smoothing
+            if factor < 1.1 or smoothing <= SHARP:
+                break
+            system.smoothing = smoothing / factor
+            errors = local_errors(system, before).max(axis=(1, 2))
+            if not self.attempt(refined(system, before, errors, 1e3 * self.tolerance), before, 25):
+                system.smoothing, factor = smoothing, factor**0.5
+                continue
+            self.refine(self.tolerance / 2)
+            times = self.path.breaks
+            moved = (self.path(times) - before(times)).reshape(len(times), system.groups, -1)[..., : system.nx]
+            self.ran["smoothing"] = system.smoothing
+            if np.abs(moved).max() <= self.tolerance * (factor - 1):
+                break
+            factor = min(4.0, factor**1.5)

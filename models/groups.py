@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .curves import Schedule
-from .errors import InputError, listed, number, shown, table, unknown
+from .errors import InputError, listed, number, shown, table
 from .expressions import Expression, Tree, write
 from .model import MAX_STATES, Model, Value, check_name, read_value
 from .numeric import Array

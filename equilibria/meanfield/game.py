@@ -88,7 +88,7 @@ class Game:
 
     def _choices(self) -> dict[str, tuple[str, str]]:
         """Each (control, state) that is chosen, by the name under which it is reported: a, or a[S] and a[I]."""
-        member, choices = self.model.member, {}
+        member, choices = self.model.member, dict[str, tuple[str, str]]()
         used = {
             state: self.uses(
                 [rate for move, rate in member.rates.items() if move[0] == state]

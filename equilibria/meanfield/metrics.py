@@ -24,7 +24,7 @@ def peak_difference(
     `group` is one name, or a name in each equilibrium. Without it the answer has an entry for every group.
     """
     text = Expression.read("quantity", quantity).text
-    first, second = (found.maximum(f"-({text})" if lowest else text).value for found in (one, other))
+    first, second = (np.asarray(found.maximum(f"-({text})" if lowest else text).value) for found in (one, other))
     if group is None:
         return abs(first - second)
     names = (group, group) if isinstance(group, str) else group

@@ -51,7 +51,7 @@ class SocialOptimum(Result):
         if not np.isfinite(self.social_cost):
             return {"equilibrium": alone}
         times = alone["t"][: len(alone["t"]) // game.model.size]
-        planned = {name: alone[name] for name in ("t", "(group)") if name in alone}
+        planned: Table = {name: alone[name] for name in ("t", "(group)") if name in alone}
         for name in (*game.model.member.states, *self.results()["controls"]):
             names = (self._name(name, k) for k in range(game.model.size))
             planned[name] = np.concatenate([self.solution.sample(each, times) for each in names])

@@ -8,11 +8,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import equilibria, models, ocp
+    from . import equilibria, models, ocp, pyomo
+    from .batch.benching import bench
+    from .batch.sweeping import sweep
+    from .batch.workers import executor
     from .models.errors import EpioptError, InputError, SolveError
     from .output.figures import plot
     from .output.files import save
     from .record import Record, load
+    from .reproduction import reproduce
     from .running import run
 
 __version__ = "0.1.0"
@@ -21,13 +25,18 @@ __all__ = [
     "InputError",
     "Record",
     "SolveError",
+    "bench",
     "equilibria",
+    "executor",
     "load",
     "models",
     "ocp",
     "plot",
+    "pyomo",
+    "reproduce",
     "run",
     "save",
+    "sweep",
 ]
 
 _HOMES = {
@@ -35,6 +44,10 @@ _HOMES = {
     "InputError": "models.errors",
     "SolveError": "models.errors",
     "Record": "record",
+    "bench": "batch.benching",
+    "executor": "batch.workers",
+    "sweep": "batch.sweeping",
+    "reproduce": "reproduction",
     "load": "record",
     "plot": "output.figures",
     "run": "running",

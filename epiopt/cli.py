@@ -62,6 +62,23 @@ def parser() -> argparse.ArgumentParser:
     init.add_argument("file", metavar="FILE", nargs="?", help="default: SCENARIO.toml")
     reproduce = command("reproduce", "Recompute a paper's figures and values, beside the printed ones.", "out")
     reproduce.add_argument("studies", metavar="STUDY", nargs="*", help="default: all")
+    sweep = command("sweep", "Run a scenario over a grid of values.", "scenario", "set", "solver", "out")
+    values = "FROM:TO:COUNT, FROM:TO:COUNT:log or A,B,C; repeat it for a grid"
+    sweep.add_argument("--vary", action="append", required=True, metavar="KEY=VALUES", help=values)
+    workers = sweep.add_mutually_exclusive_group()
+    workers.add_argument("--jobs", type=int, default=1, metavar="N", help="local processes (default: 1)")
+    workers.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
+    bench = command("bench", "Compare solvers and methods side by side.", "set", "out")
+    bench.add_argument("scenarios", metavar="SCENARIO", nargs="*", help="default: one from each model family")
+    bench.add_argument("--solver", action="append", default=[], metavar="NAMES", help="with commas, or repeated")
+    bench.add_argument("--method", action="append", default=[], metavar="NAMES", help="default: each scenario's own")
+    bench.add_argument("--repeats", type=int, default=3, metavar="N", help="runs of each cell (default: 3)")
+    bench.add_argument("--time-limit", type=float, default=30, metavar="SECONDS", help="for each run (default: 30)")
+    command("solvers", "List the solvers that work here, and how to get the others.")
+    export = command(
+        "export", "Write a scenario's program for other solvers.", "scenario", "set", "solver", "overwrite"
+    )
+    export.add_argument("file", metavar="FILE", help="ending in .nl or .gms")
     return top
 
 

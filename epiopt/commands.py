@@ -94,6 +94,68 @@ def _reproduce(options: Namespace) -> tuple[int, str]:
     return 0, found.summary()
 
 
+def _sweep(options: Namespace) -> tuple[int, str]:
+    from .batch.grid import Grid, read_axes
+    from .batch.sweeping import run_grid, unfinished
+
+    vary = {key.strip(): values for key, _, values in (text.partition("=") for text in options.vary)}
+    if len(vary) < len(options.vary):
+        raise InputError("--vary", "a key is given twice; list its values once, with commas.")
+    grid = Grid(*scenario.read(options.scenario, _overrides(options)), read_axes(vary))
+    out = Path(options.out) if options.out else unfinished(grid) or f"{_name(options.scenario)}-sweep"
+    try:
+        found = run_grid(grid, out, options.jobs, options.scheduler, options.overwrite)
+    except KeyboardInterrupt:
+        print("The finished points are kept; the same command goes on from them.", file=sys.stderr)
+        raise
+    counts = ", ".join(f"{count} {status}" for status, count in found.counts.items())
+    lines = [f"{grid.size} points: {counts}" + f" ({found.resumed} from an earlier run)" * bool(found.resumed)]
+    lines += [f"table: {found.folder}/sweep.csv", f"report: {found.folder}/report.html"]
+    return int(list(found.counts) != ["verified"]), "\n".join(lines)
+
+
+def _bench(options: Namespace) -> tuple[int, str]:
+    from .batch.benching import bench
+
+    solvers, methods = (
+        [name.strip() for text in given for name in text.split(",")] for given in (options.solver, options.method)
+    )
+    out = Path(options.out) if options.out else files.new_folder("bench")
+    settings = {"solvers": solvers, "methods": methods, "repeats": options.repeats, "time_limit": options.time_limit}
+    try:
+        found = bench(
+            options.scenarios,
+            dict(map(scenario.read_setting, options.set)),
+            **settings,
+            out=out,
+            overwrite=options.overwrite,
+        )
+    finally:
+        if not options.out and not os.listdir(out):
+            os.removedirs(out)
+    solved = {row["scenario"] for row in found.rows if row["status"] == "verified"}
+    return int(solved != {row["scenario"] for row in found.rows}), f"{found.summary()}\nreport: {out / 'report.html'}"
+
+
+def _solvers(options: Namespace) -> tuple[int, str]:
+    from .ocp.solvers.catalogue import BACKENDS
+
+    rows = [
+        [name, "ready" if b.available else "missing", b.summary + ("" if b.available else f"; {b.remedy}")]
+        for name, b in BACKENDS.items()
+    ]
+    return 0, "\n".join(
+        columns(["solver", "here", ""], [*rows, ["newton", "ready", "Newton's method, for square systems only"]])
+    )
+
+
+def _export(options: Namespace) -> tuple[int, str]:
+    from .pyomo import export
+
+    written = export(options.scenario, options.file, _overrides(options), overwrite=options.overwrite)
+    return 0, f"Wrote {', '.join(map(str, written))}."
+
+
 def _overrides(options: Namespace) -> dict[str, Any]:
     solver = getattr(options, "solver", None)
     return dict(map(scenario.read_setting, options.set)) | ({"method.solver": solver} if solver else {})

@@ -16,6 +16,7 @@ from ..models.progress import count_iterations, phase
 from .solvers.catalogue import BACKENDS, Solver
 from .solvers.contract import MEANING, Answer, Request, Run, Settings, Status
 from .solvers.interrupts import interruptible
+from .solvers.multipliers import estimate
 
 Names = tuple[Sequence[str], Sequence[str]]
 
@@ -53,7 +54,7 @@ class Program:
     `x` and `p` are CasADi symbols (SX or MX). The bounds given here are defaults that each solve may replace.
     `names` returns readable names of the variables and the rows. `integers` lists variables that must be whole.
     `pairs` lists (variable, row) in complementarity; it matters only for export, since no back end solves such a
-    program directly. `staged` promises the order of an optimal control problem, which Fatrop exploits.
+    program directly. `stages` gives Fatrop the sizes (N, nx, nu, ng) of an optimal control problem's stages.
     """
 
     def __init__(
@@ -70,7 +71,7 @@ class Program:
         names: Callable[[], Names] | None = None,
         integers: Sequence[int] = (),
         pairs: Sequence[tuple[int, int]] = (),
-        staged: bool = False,
+        stages: dict[str, Any] | None = None,
         derivatives: dict[str, Any] | None = None,
     ) -> None:
         kind = type(x)
@@ -79,7 +80,7 @@ class Program:
         self.size, self.row_count = x.numel(), self.g.numel()
         self.function = ca.Function("nlp", [x, self.p], [self.f, self.g], ["x", "p"], ["f", "g"])
         self.bounds = {"lower": lower, "upper": upper, "row_lower": row_lower, "row_upper": row_upper}
-        self.integers, self.pairs, self.staged = tuple(integers), tuple(pairs), staged
+        self.integers, self.pairs, self.stages = tuple(integers), tuple(pairs), stages
         self._names, self._derivatives = names, derivatives
         self._runs: dict[tuple[str, Settings], Run] = {}
 
@@ -102,6 +103,11 @@ class Program:
             "jac_g": ca.Function("nlp_jac_g", [x, p], [self.g, ca.jacobian(self.g, x)]),
             "hess_lag": ca.Function("nlp_hess_l", [x, p, weight, multipliers], [ca.triu(hessian)]),
         }
+
+    @property
+    def full_hessian(self) -> Any:
+        arguments = self.derivatives["hess_lag"].mx_in()
+        return ca.Function("nlp_hess_l", arguments, [ca.triu2symm(self.derivatives["hess_lag"](*arguments))])
 
     @functools.cached_property
     def calls(self) -> dict[str, Buffered]:
@@ -175,7 +181,7 @@ class Program:
         with np.errstate(invalid="ignore", over="ignore"):
             slope = gradient + np.bincount(column, jacobian * multipliers[row], self.size)
             slope[list(self.integers)] = 0
-            slope[request.lower == request.upper] = np.nan_to_num(slope[request.lower == request.upper])
+            slope = np.where(request.lower == request.upper, np.nan_to_num(slope), slope)
             # A slope is harmless as far as a bound blocks the way down; a multiplier, as far as its row is active.
             room = np.where(slope > 0, x - request.lower, request.upper - x)
             slack = np.where(multipliers > 0, request.row_upper - rows, rows - request.row_lower)
@@ -183,13 +189,20 @@ class Program:
             size = max(1.0, np.abs(gradient).max(initial=0), np.abs(multipliers).sum() / max(1, len(rows)) / 100)
             violation = np.maximum(request.row_lower - rows, rows - request.row_upper).max(initial=0)
             stationarity = np.abs(faults).max(initial=0) / size
-        message = f"{name} {MEANING[answer.status]} ({answer.word})"
-        if answer.status == "undefined":
+        status, sound = answer.status, violation <= 1e-6 and stationarity <= 1e-5
+        if status in ("stalled", "failed") and not np.isfinite(violation + stationarity + objective[0]):
+            status = "undefined"
+        elif status != "optimal" and violation <= 1e-6 and objective[0] < -1e15:
+            status = "unbounded"
+        elif status == "stalled":
+            status = "optimal" if sound else "infeasible" if violation > 1e-4 else "failed"
+        message = f"{name} {MEANING[status]} ({answer.word})"
+        if status == "undefined":
             message += self._undefined(x, request.parameters)
-        elif answer.status == "optimal" and not (violation <= 1e-6 and stationarity <= 1e-5):
+        elif status == "optimal" and not sound:
             message = f"{name} stopped at a point that fails the optimality conditions ({answer.word})"
         return Outcome(
-            status=answer.status,
+            status=status,
             message=message,
             x=x,
             objective=float(objective[0]),
@@ -213,20 +226,17 @@ class Program:
         return Buffered(ca.Function("envelope", [self.x, self.p, multipliers], [ca.densify(gradient)]))
 
     def _estimate_multipliers(self, request: Request, x: Array, rows: Array, gradient: Array, jacobian: Array) -> Array:
-        """Least squares over the active rows and bounds, each multiplier with its proper sign."""
-        from scipy.optimize import lsq_linear
+        from scipy.sparse import csr_array
 
-        matrix = np.vstack([np.zeros((self.row_count, self.size)), np.eye(self.size)])
-        matrix[self.pattern["jac_g"]] = jacobian
-        values = np.concatenate([rows, x])
-        low = np.where(values - np.concatenate([request.row_lower, request.lower]) < 1e-6, -np.inf, 0)
-        high = np.where(np.concatenate([request.row_upper, request.upper]) - values < 1e-6, np.inf, 0)
-        whole = self.row_count + np.array(self.integers, int)
-        low[whole], high[whole] = -np.inf, np.inf
-        multipliers, active = np.zeros(len(values)), low < high
-        if active.any() and np.isfinite(matrix).all() and np.isfinite(gradient).all():
-            multipliers[active] = lsq_linear(matrix[active].T, -gradient, (low[active], high[active]), "bvls").x
-        return multipliers[: self.row_count]
+        if not (self.row_count and np.isfinite(np.concatenate([rows, gradient, jacobian])).all()):
+            return np.zeros(self.row_count)
+        whole = np.isin(np.arange(self.size), self.integers)
+        low, high = (
+            np.append(request.row_lower, np.where(whole, x, request.lower)),
+            np.append(request.row_upper, np.where(whole, x, request.upper)),
+        )
+        matrix = csr_array((jacobian, self.pattern["jac_g"]), (self.row_count, self.size))
+        return estimate(gradient, matrix, np.append(rows, x), low, high)[: self.row_count]
 
     def _undefined(self, x: Array, parameters: Array) -> str:
         variables, rows = self.names

@@ -9,7 +9,7 @@ import itertools
 import os
 import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +76,7 @@ def new_folder(name: str) -> Path:
     return folder
 
 
-def write_all(folder: Path, files: Mapping[str, str | bytes], overwrite: bool) -> None:
+def write_all(folder: Path, files: Mapping[str, str | bytes | Iterator[bytes]], overwrite: bool) -> None:
     """Write every file under a hidden name, then give each its own, in order.
 
     Without `overwrite`, a file of the user's that is in the way stays, and ours gets a number.
@@ -89,7 +89,9 @@ def write_all(folder: Path, files: Mapping[str, str | bytes], overwrite: bool) -
             others = (target.with_stem(f"{target.stem}-{count}") for count in itertools.count(2))
             target = next(path for path in itertools.chain([target], others) if overwrite or not os.path.lexists(path))
             staged[target] = target.with_name(f".{secrets.token_hex(6)}.part")
-            staged[target].write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+            content = content.encode(errors="replace") if isinstance(content, str) else content
+            with staged[target].open("wb") as file:
+                file.writelines([content] if isinstance(content, bytes) else content)
         for target, hidden in staged.items():
             hidden.replace(target)
     except OSError as error:

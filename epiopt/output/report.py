@@ -13,7 +13,18 @@ from .terminal import body, number
 
 _TEMPLATES = Path(__file__).parent.parent / "templates"
 _GOOD = ("verified", "ok", "reproduced", "we do better")
-_BAD = ("unverified", "unsolved", "infeasible", "invalid", "failed", "differs", "not reproduced", "crashed", "timeout")
+_BAD = (
+    "unverified",
+    "unsolved",
+    "infeasible",
+    "invalid",
+    "failed",
+    "differs",
+    "not reproduced",
+    "crashed",
+    "timeout",
+    "worse optimum",
+)
 
 
 class Page:

@@ -12,7 +12,7 @@ from ...models.errors import InputError, number, table
 from ...models.numeric import Array
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
-from ...ocp.program import OBSERVER, Program
+from ...ocp.program import OBSERVER, Outcome, Program
 from ...ocp.solvers.catalogue import Solver
 from .exhaustive import find_all
 from .mpec import minimise
@@ -75,7 +75,7 @@ def solve(
         start = system.clip(np.array([number(f"warm.{name}", value) for name, value in values.items()]))
     if problem.minimize:
         system.start = system.start if start is None else start
-        return _best(system, method).conclude(watch, strict)
+        return best_of(system, method)[0].conclude(watch, strict)
     return _equilibria(system, method, all, start).conclude(watch, strict)
 
 
@@ -144,7 +144,7 @@ def _equilibria(system: System, method: Method, every: bool, warm: Array | None)
     )
 
 
-def _best(system: System, method: Method) -> Solutions:
+def best_of(system: System, method: Method) -> tuple[Solutions, Outcome]:
     branches = minimise(system, method)
     ran = {
         "name": branches.name,
@@ -190,7 +190,7 @@ def _best(system: System, method: Method) -> Solutions:
             f"On another branch the solver failed at a feasible point of lower cost, {o.objective:.7g}."
             for o in beyond[:1]
         ),
-    )
+    ), best
 
 
 def mpec_checks(system: System, x: Array, tolerance: float) -> list[Check]:

@@ -77,7 +77,11 @@ class Search:
                 return
             if k >= 3 and not method.starts and self.guess and not job.system.smooth:
                 return
-            if k >= 3 and not self.solved and all(iterate.outcome.status == "undefined" for iterate, _ in self.failed):
+            if (
+                k >= 3
+                and not self.solved
+                and all(iterate.outcome.status in ("undefined", "limit") for iterate, _ in self.failed)
+            ):
                 return
         if not self.solved and self.failed and not job.problem.windows and method.refine and not job.solver.limited:
             # A coarse mesh may be all that makes the problem look infeasible.

@@ -165,8 +165,11 @@ class Transcription:
             (stage.last, self.nodes[-1], given, self.last),
         ]
         row_count = self.rows.size + len(self.first) + len(self.last)
+        others = [rows.size - node.size] * intervals + [len(self.last)]
+        others[0] += len(self.first)
+        stages = {"N": intervals, "nx": [node.size] * (intervals + 1), "nu": [own.size] * intervals + [0], "ng": others}
         self.program: Program = assemble(
-            blocks, int(self.nodes.max()) + 1, int(ends.max()) + 1, row_count, names=self._names, staged=True
+            blocks, int(self.nodes.max()) + 1, int(ends.max()) + 1, row_count, names=self._names, stages=stages
         )
 
     def numbers(self, problem: Problem, plan: Plan, scales: Scales, box: tuple[Array, Array]) -> dict[str, Any]:

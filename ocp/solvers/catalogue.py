@@ -20,6 +20,7 @@ class Backend:
     package: str = ""  # the Python package that it needs
     remedy: str = "install the official casadi wheel: pip install --force-reinstall casadi"
     integers: bool = False
+    most: int | None = None  # variables
 
     @property
     def available(self) -> bool:
@@ -30,11 +31,35 @@ class Backend:
         return not self.plugin or bool(ca.has_nlpsol(self.plugin))
 
     def build(self, name: str, program: Any, settings: Settings) -> Run:
+        if program.integers and not self.integers:
+            raise InputError("method.solver", f"{name} cannot keep variables whole; use bonmin or scip.")
+        if self.most and program.size > self.most and not (name == "fatrop" and program.stages):
+            reason = f"{name} suits at most {self.most} variables here, and this program has {program.size}"
+            raise InputError("method.solver", f"{reason}; use ipopt, or a smaller problem.")
         return importlib.import_module(f"{__package__}.{self.module}").build(name, program, settings)
 
 
 BACKENDS = {
     "ipopt": Backend("plugins", "interior point; the default", plugin="ipopt"),
+    "cyipopt": Backend(
+        "through_cyipopt",
+        "IPOPT through cyipopt",
+        package="cyipopt",
+        remedy="install IPOPT (Debian: coinor-libipopt-dev pkg-config libblas-dev liblapack-dev), then pip install 'epiopt[cyipopt]'",
+    ),
+    "fatrop": Backend("plugins", "interior point that exploits a control problem's stages", plugin="fatrop", most=1000),
+    "uno": Backend("plugins", "trust-region filter SQP", plugin="uno", most=20_000),
+    "sqp": Backend("plugins", "line-search SQP", plugin="sqpmethod"),
+    "scipy": Backend("through_scipy", "SLSQP, or trust-constr beyond 500 variables", package="scipy", most=20_000),
+    "bonmin": Backend("plugins", "branch and bound over IPOPT, for discrete levels", plugin="bonmin", integers=True),
+    "scip": Backend(
+        "through_scip",
+        "proven global optima of small programs",
+        package="pyscipopt",
+        remedy="pip install 'epiopt[scip]'",
+        integers=True,
+        most=100,
+    ),
 }
 
 

@@ -8,7 +8,8 @@ from typing import Any, Literal
 
 from ...models.numeric import Array
 
-Status = Literal["optimal", "infeasible", "unbounded", "limit", "undefined", "failed"]
+# A back end that cannot tell why it stopped says "stalled", and the point decides which of the others that is.
+Status = Literal["optimal", "infeasible", "unbounded", "limit", "undefined", "failed", "stalled"]
 
 MEANING: dict[str, str] = {
     "optimal": "converged",

@@ -1,12 +1,15 @@
-"""Ctrl-C during a solver's run. Compiled solvers swallow the exception and return a status, so it is raised anew."""
+"""Stopping a solver's run. Compiled solvers swallow a signal's exception and return a status, so it is raised anew."""
 
 from __future__ import annotations
 
 import contextlib
+import io
 import signal
 import threading
 from collections.abc import Iterator
 from typing import Any
+
+from ...models.errors import InputError
 
 
 @contextlib.contextmanager
@@ -31,3 +34,35 @@ def interruptible() -> Iterator[None]:
         signal.signal(signal.SIGINT, previous)
         if raised:
             raise raised[0] from None
+
+
+class OutOfTime(BaseException):
+    pass
+
+
+@contextlib.contextmanager
+def alarm(seconds: float | None) -> Iterator[None]:
+    """Stop a solver that has no time limit of its own, the way Ctrl-C would, and raise `OutOfTime`."""
+    if seconds is None:
+        yield
+        return
+    if threading.current_thread() is not threading.main_thread() or not hasattr(signal, "setitimer"):
+        raise InputError("method.time_limit", "this solver can be timed only in the main thread on Unix; use ipopt.")
+    rung = []
+
+    def ring(number: int, frame: Any) -> None:
+        rung.append(True)
+        raise OutOfTime
+
+    previous = signal.signal(signal.SIGALRM, ring)
+    try:
+        with contextlib.redirect_stderr(io.StringIO()):
+            signal.setitimer(signal.ITIMER_REAL, seconds, 0.05)
+            try:
+                yield
+            finally:
+                signal.setitimer(signal.ITIMER_REAL, 0)
+    finally:
+        signal.signal(signal.SIGALRM, previous)
+        if rung:
+            raise OutOfTime from None

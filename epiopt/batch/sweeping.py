@@ -1,0 +1,176 @@
+"""The verb `sweep`: one scenario over a grid of values for any of its keys."""
+
+from __future__ import annotations
+
+import concurrent.futures as futures
+import itertools
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..models.errors import InputError, SolveError
+from ..models.progress import progress
+from ..output import files
+from ..scenario import read
+from . import journal
+from .grid import Grid, Row, read_axes, work
+from .journal import Journal
+from .sweep_report import report
+from .workers import executor
+
+_DOUBTS = 20  # points refused in a row, for one reason, before the sweep itself is
+_LOST = ("BrokenProcessPool", "KilledWorker")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """How many points ended with each status, and the folder that holds sweep.csv if one was written."""
+
+    counts: dict[str, int]
+    folder: Path | None
+    resumed: int = 0
+    _frame: Any = field(default=None, repr=False)
+
+    def to_frame(self) -> Any:
+        """A row for each point: the values varied, `status`, the results under dotted names, and `message`."""
+        import pandas as pd
+
+        return (
+            self._frame if self.folder is None else pd.read_csv(self.folder / "sweep.csv", float_precision="round_trip")
+        )
+
+
+def sweep(
+    scenario: Any,
+    vary: Mapping[str, Any],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> Sweep:
+    """Run a scenario at every combination of the values in `vary`. A point that fails is a row with its reason.
+
+    With `out`, rows are saved as they finish, the same sweep into the same folder resumes, and a figure and a report
+    are written. `jobs` and `scheduler` are those of `executor`; the numbers do not depend on them.
+    """
+    grid = Grid(*read(scenario, overrides), read_axes(vary))
+    if out is not None:
+        return run_grid(grid, Path(out), jobs, scheduler, overwrite)
+    import pandas as pd
+
+    with tempfile.TemporaryDirectory() as folder:
+        kept = Journal(grid, Path(folder), False)
+        _gather(grid, kept.offsets, jobs, scheduler, lambda: kept)
+        return Sweep(kept.counts, None, 0, pd.DataFrame(kept.rows(), columns=kept.header))
+
+
+def unfinished(grid: Grid) -> Path | None:
+    """The folder under results/ in which this very sweep was cut short."""
+    mark = journal.fingerprint(grid)
+    folders = (path.parent for path in sorted(Path("results").glob(f"*/{journal.NAME}")))
+    return next(
+        (f for f in folders if journal.heading(f).get("fingerprint") == mark and not (f / "report.html").exists()), None
+    )
+
+
+def run_grid(grid: Grid, out: Path | str, jobs: int, scheduler: str | None, overwrite: bool) -> Sweep:
+    """`out` is the folder, or the name for a new one under results/. It is made when the first row is ready."""
+    resume = (
+        isinstance(out, Path) and not overwrite and journal.heading(out).get("fingerprint") == journal.fingerprint(grid)
+    )
+    place = out if isinstance(out, Path) else "results"
+    files.check_free(
+        place, overwrite or resume or place is not out, (journal.NAME, "sweep.csv", "sweep.png", "report.html")
+    )
+    kept = [Journal(grid, Path(out), True)] if resume else []
+    resumed = sum(kept[0].counts.values()) if kept else 0
+
+    def opened() -> Journal:
+        if not kept:
+            kept.append(Journal(grid, out if isinstance(out, Path) else files.new_folder(out), False))
+            for name in ("report.html", "sweep.png"):
+                (kept[0].folder / name).unlink(missing_ok=True)
+        return kept[0]
+
+    try:
+        _gather(grid, kept[0].offsets if kept else np.zeros(grid.size, bool), jobs, scheduler, opened)
+    finally:
+        if kept:
+            files.write_all(kept[0].folder, {"sweep.csv": kept[0].csv_lines()}, True)
+    files.write_all(kept[0].folder, report(kept[0]), True)
+    return Sweep(kept[0].counts, kept[0].folder, resumed)
+
+
+def _gather(grid: Grid, done: Any, jobs: int, scheduler: str | None, opened: Callable[[], Journal]) -> None:
+    """Rows that are all refusals are held back, so that a slip in the scenario is one error and writes nothing."""
+    held: list[Row] = []
+    trusted = bool(done.any())
+    for rows in _rows(grid, done, jobs, scheduler):
+        held += rows
+        trusted = trusted or any(row["status"] != "invalid" for row in rows)
+        if trusted:
+            kept = opened()
+            kept.add(held)
+            held = []
+            progress(f"{sum(kept.counts.values())} of {grid.size} points")
+        elif len(held) >= _DOUBTS and len({row["message"] for row in held}) == 1:
+            last = work(grid, [grid.size - 1], None)[0][0]
+            if not (trusted := last["message"] != held[0]["message"]):
+                break
+    if held and not trusted:
+        raise InputError("", held[0]["message"])
+    if held:
+        opened().add(held)
+
+
+def _rows(grid: Grid, done: Any, jobs: int, scheduler: str | None) -> Iterator[list[Row]]:
+    """Finished rows as they come. When a worker dies, the points then under way are tried again one at a time."""
+    starts = range(0, grid.size, grid.chain)
+    chains = filter(
+        None, ((start + np.flatnonzero(done[start : start + grid.chain] == 0)).tolist() for start in starts)
+    )
+    suspects: list[list[int]] = []
+    while True:
+        with executor(jobs, scheduler) as pool:
+            running: dict[Any, list[int]] = {}
+            try:
+                pool.submit(os.getpid).result()
+            except futures.BrokenExecutor:
+                raise SolveError(
+                    'The workers could not start. Does your script have `if __name__ == "__main__":`?'
+                ) from None
+            try:
+                while suspects:
+                    point = suspects[0].pop(0)
+                    suspects = list(filter(None, suspects))
+                    try:
+                        yield pool.submit(work, grid, [point], None).result()[0]
+                    except Exception:
+                        yield [
+                            {"point": point, "status": "unsolved", "message": "Its worker died twice.", "retry": True}
+                        ]
+                        raise
+                width = 2 * getattr(pool, "width", jobs) if jobs > 1 or scheduler else 1
+                while True:
+                    for chain in itertools.islice(chains, width - len(running)):
+                        suspects = [chain]
+                        running[pool.submit(work, grid, chain, None)], suspects = chain, []
+                    if not running:
+                        return
+                    for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                        rows, previous = future.result()
+                        suspects = list(filter(None, [running.pop(future)[len(rows) :]]))
+                        yield rows
+                        if suspects:
+                            running[pool.submit(work, grid, suspects[0], previous)], suspects = suspects[0], []
+            except Exception as error:
+                if type(error).__name__ not in _LOST:
+                    raise
+                suspects += running.values()

@@ -1,0 +1,134 @@
+"""Pyomo in both directions. Importing this module also makes `SolverFactory("epiopt")` work."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo import mpec
+from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
+
+from . import __version__
+from .equilibria.pyomo_in import PyomoSolution, solve
+from .models.errors import InputError
+from .ocp import pyomo_out
+from .ocp.program import OBSERVER, Program
+from .ocp.solvers.catalogue import Solver
+from .ocp.solvers.contract import Request
+from .output.files import write_one
+from .running import answer
+from .scenario import Scenario, read
+
+__all__ = ["PyomoSolution", "export", "solve", "to_model"]
+
+
+class _Caught(BaseException):
+    pass
+
+
+def to_model(source: Any, overrides: Mapping[str, Any] | None = None) -> Any:
+    """The first program that a scenario poses, as a Pyomo model whose values are the solver's start.
+
+    `source` may also be a function of no arguments that calls one of epiopt's verbs: `lambda: ocp.solve(problem)`.
+    """
+
+    def catch(program: Program, request: Request) -> None:
+        raise _Caught(program, request)
+
+    token = OBSERVER.set(catch)
+    try:
+        result = source() if callable(source) else answer(Scenario.of(*read(source, overrides)))
+    except _Caught as caught:
+        program, request = caught.args
+    else:
+        why = (
+            "it is answered without an NLP; if it can use one, name a solver such as ipopt"
+            if result.status == "verified"
+            else result.message
+        )
+        raise InputError("", f"there is no program to export: {why.rstrip('.')}.")
+    finally:
+        OBSERVER.reset(token)
+    return pyomo_out.to_pyomo(program, request)[0]
+
+
+def export(
+    source: Any, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, overwrite: bool = False
+) -> list[Path]:
+    """Write `to_model(source)` as .nl, with the names in .row and .col beside it, or as .gms. Returns the files."""
+    path = Path(path)
+    if path.suffix not in (".nl", ".gms"):
+        raise InputError("", f"{path} must end in .nl or .gms.")
+    targets = [path.with_suffix(suffix) for suffix in ((".row", ".col", ".nl") if path.suffix == ".nl" else (".gms",))]
+    for target in targets:
+        if os.path.lexists(target) and not overwrite:
+            raise InputError("", f"{target} exists; choose another name or add --overwrite.")
+    model = to_model(source, overrides)
+    if any(True for _ in model.component_objects(mpec.Complementarity)):
+        # The NL format has complementarity; Pyomo's GAMS writer has not, so there each pair becomes a product.
+        pyo.TransformationFactory("mpec.nl" if path.suffix == ".nl" else "mpec.simple_nonlinear").apply_to(model)
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            model.write(str(Path(folder) / f"program{path.suffix}"), io_options={"symbolic_solver_labels": True})
+        except (RuntimeError, ValueError) as error:
+            raise InputError("", f"Pyomo cannot write this program as {path.suffix}: {str(error)[:300]}") from None
+        for target in targets:
+            write_one(target, (Path(folder) / f"program{target.suffix}").read_bytes(), overwrite)
+    return targets[::-1]
+
+
+@pyo.SolverFactory.register("epiopt", doc="epiopt's back ends, with no solver executable")
+class _PyomoSolver:
+    """`solver` names the back end, and `options` are its own. Values are loaded only from a verified answer."""
+
+    name = "epiopt"
+
+    def __init__(self, solver: str = "ipopt", options: Mapping[str, Any] | None = None, **_: Any) -> None:
+        self.solver, self.options = solver, dict(options or {})
+
+    def __enter__(self) -> _PyomoSolver:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        return None
+
+    def available(self, exception_flag: bool = False) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(map(int, __version__.split(".")))
+
+    def solve(
+        self,
+        model: Any,
+        *,
+        solver: str | None = None,
+        options: Mapping[str, Any] | None = None,
+        timelimit: float | None = None,
+        tee: bool = False,
+        load_solutions: bool = True,
+    ) -> Any:
+        own = self.options | dict(options or {})
+        name = own.pop("solver", solver or self.solver)
+        loud = {"print_level": 5} if tee and name in ("ipopt", "cyipopt") else {}
+        found = solve(model, Solver(name, loud | own, time_limit=timelimit), load=load_solutions, strict=False)
+        conditions = {
+            "optimal": "optimal",
+            "infeasible": "infeasible",
+            "unbounded": "unbounded",
+            "limit": "maxIterations",
+        }
+        condition = "error" if found.status == "unverified" else conditions.get(found.method["ending"], "error")
+        results = SolverResults()
+        results.solver.name, results.solver.message = self.name, found.message
+        results.solver.status = SolverStatus.ok if found.status == "verified" else SolverStatus.warning
+        results.solver.termination_condition = getattr(TerminationCondition, condition)
+        results.solver.time = sum(found.timing.values())
+        return results

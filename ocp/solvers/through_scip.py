@@ -1,0 +1,66 @@
+"""SCIP through Pyomo: spatial branch and bound, which proves a global optimum of a small program."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+from ...models.errors import InputError
+from ..pyomo_out import to_pyomo
+from . import plugins
+from .contract import Answer, Request, Run, Settings, Status
+
+if TYPE_CHECKING:
+    from ..program import Program
+
+_SECONDS = 60.0
+_STATUSES: dict[str, Status] = {
+    "convergenceCriteriaSatisfied": "optimal",
+    "provenInfeasible": "infeasible",
+    "unbounded": "unbounded",
+    "maxTimeLimit": "limit",
+    "iterationLimit": "limit",
+}
+
+
+def build(name: str, program: Program, settings: Settings) -> Run:
+    polish = plugins.build("ipopt", program, Settings(settings.tolerance, 100, None, "near", ()))
+
+    def run(request: Request) -> Answer:
+        model, variables = to_pyomo(program, request, algebraic=True)
+        options = {"limits/gap": 1e-7, "limits/absgap": 1e-8, "numerics/feastol": 1e-8} | dict(settings.options)
+        try:
+            found = SolverFactory("scip_direct").solve(
+                model,
+                load_solutions=False,
+                raise_exception_on_nonoptimal_result=False,
+                time_limit=settings.time_limit or _SECONDS,
+                solver_options=options,
+            )
+        except (KeyError, ValueError, TypeError) as error:
+            if not settings.options:
+                raise
+            raise InputError("method.options", f"scip refuses them: {error}.") from None
+        word = found.termination_condition.name
+        if word == "interrupted":  # SCIP catches Ctrl-C itself.
+            raise KeyboardInterrupt
+        status, x = _STATUSES.get(word, "failed"), request.start
+        if found.incumbent_objective is not None and status != "unbounded":
+            found.solution_loader.load_vars()
+            x = np.clip([variable.value for variable in variables], request.lower, request.upper)
+        answer = Answer(status, word, x, 0, proven=status in ("optimal", "infeasible"))
+        if status != "optimal":
+            return answer
+        # SCIP's point is exact only to its tolerances, and has no multipliers. A few steps of IPOPT mend both.
+        whole = np.isin(np.arange(program.size), program.integers)
+        lower, upper = (np.where(whole, np.round(x), bound) for bound in (request.lower, request.upper))
+        finer = polish(dataclasses.replace(request, start=x, lower=lower, upper=upper))
+        gap = abs(program.calls["values"](finer.x, request.parameters)[0][0] - found.incumbent_objective)
+        if finer.status == "optimal" and gap <= 1e-5 * max(1, abs(found.incumbent_objective)):
+            return dataclasses.replace(finer, word=word, proven=True)
+        return answer
+
+    return run

@@ -53,9 +53,11 @@ def by_group(table: Table, groups: Sequence[str]) -> dict[str, Table]:
 
 
 def moving(table: Table, names: Sequence[str], groups: Sequence[str]) -> list[str]:
-    """The names that change over time, or all if none does."""
+    """The names that change visibly over time, or all if none does."""
     runs = by_group(table, groups).values()
-    return [name for name in names if any(np.ptp(run[name]) > 1e-9 for run in runs)] or list(names)
+    return [
+        name for name in names if any(np.ptp(run[name]) > 1e-12 + 5e-3 * np.abs(run[name]).max() for run in runs)
+    ] or list(names)
 
 
 def group_figure(table: Table, names: Sequence[str], groups: Sequence[str], labels: Mapping[str, str]) -> Any:

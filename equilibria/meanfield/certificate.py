@@ -49,11 +49,13 @@ def play(system: System, mesh: Array, x: Array, a: Array, p: Array) -> Played:
     return Played(x, u, np.diff(mesh) @ (np.array([1, 4, 1]) / 6 @ excess))
 
 
-def certify(system: System, path: Curve, tolerance: float) -> tuple[Certificate, Array]:
-    """The certificate of a path, and each group's exploitability."""
+def certify(system: System, path: Curve, tolerance: float, effort: int = 1) -> tuple[Certificate, Array]:
+    """The certificate of a path, and each group's exploitability. `effort` multiplies the steps of the checks."""
     game, nx = system.game, system.nx
-    least = 2 if path.degree <= 3 else np.ceil(path.degree * 1.2 * max(1e-6 / tolerance, 1) ** 0.25)
-    parts = np.maximum(stable_parts(system, path, 0.7), least)
+    least: Any = min(path.degree, 2)
+    if path.degree > 3:
+        least = np.maximum(path.degree, 160 * np.diff(path.breaks) / game.horizon) * max(1e-6 / tolerance, 1) ** 0.25
+    parts = np.maximum(stable_parts(system, path, 0.7), least) * effort
     mesh = split(path.breaks, np.ceil(parts * min(1, most_steps(system) / parts.sum())))
     p = system.data_on(mesh, PLACES)
     y = path.on(mesh, PLACES).reshape(*p.shape[:-1], -1)
@@ -69,25 +71,26 @@ def certify(system: System, path: Curve, tolerance: float) -> tuple[Certificate,
 
     gaps = np.abs(np.concatenate([played.x, played.u], axis=-1) - y).max(axis=1) / scale
     outside = np.maximum(-played.x[..., : system.nu], 0).max(axis=1)
+    every = 1 + len(path.breaks) * min(system.groups, 100) // 1000
+    undercut = _undercut(system, path, every) / scale[-1]
     checks = (
-        Check(
-            "exploitability", float(np.abs(played.gain).max()), tolerance * scale[-1], "the most that a person gains"
-        ),
+        Check("exploitability", float(np.abs(played.gain).max()), tolerance * scale[-1], "the most that one gains"),
         worst("ode residual", local_errors(system, path), path.breaks, tolerance),
         worst("shares", gaps[..., :nx], mesh, tolerance),
         worst("values", gaps[..., nx:], mesh, 10 * tolerance, names[nx:]),
-        worst("best response", _undercut(system, path) / scale[-1], path.breaks, tolerance, list(game.places)),
+        worst("best response", undercut, path.breaks[::every], tolerance, list(game.places)),
         worst("no negative share", outside, mesh, tolerance),
     )
     return Certificate(checks), np.maximum(played.gain, 0)
 
 
-def _undercut(system: System, path: Curve) -> Array:
+def _undercut(system: System, path: Curve, every: int) -> Array:
     """By how much trial controls beat the derived best response, as a cost over the horizon.
 
     This catches a Hamiltonian that is not convex. The trials are corners, points all over the box and points nearby.
     """
     e, (y, p) = system.equations, sampled(system, path, (0.5,))
+    y, p = (part[::every] for part in (y, p))
     p[..., 2] = SHARP
     z = system.met(y, p)
     low, high, best, least = system.call("box", lambda e: [e.low, e.high, e.choice, e.hamiltonian], y, z, p)

@@ -53,7 +53,7 @@ def _build(e: Equations, kind: str, groups: int) -> Buffered:
         third = f(now + step / 2 * second, 1)
         last = f(now + step * third, 2)
         after = now + step / 6 * (first + 2 * (second + third) + last)
-        middle = (now + after) / 2 + step / 8 * (first - f(after, 2))
+        middle = (now + after) / 2 + step / 8 * (first - last)
     one = ca.Function("one", [now, step, known, numbers, weights], [after, middle])
     steps, many, more = (ca.MX.sym("many", part.size1(), part.size2() * _CHUNK) for part in (step, known, numbers))
     loop = one.mapaccum(_CHUNK)(now, steps, many, more, weights)

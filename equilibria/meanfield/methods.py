@@ -35,7 +35,7 @@ class Collocation(Method):
     """Gauss collocation, solved by a structured Newton method ("newton") or as a program by any NLP solver."""
 
     name: ClassVar[str] = "collocation"
-    degree: int = 5
+    degree: int = 6
     solver: str | Solver = "newton"
 
     def __post_init__(self) -> None:

@@ -31,6 +31,7 @@ from .transcription import Transcription
 
 MAX_KNOTS = 500
 _SCHEME = scheme("gauss", 3)
+_PLAIN_ITERATIONS = 40
 _ROUNDINGS = (1e-2, 1e-3, 1e-4)
 
 
@@ -234,7 +235,7 @@ class _Task:
             options = {"mode": "near" if near else "cold", "iterations": limit}
             return _Candidate(*program.solve(self.solver, path, design, (self.low, self.high), **options))
 
-        best = attempt(self.rounding, path, design, near, 40)
+        best = attempt(self.rounding, path, design, near, _PLAIN_ITERATIONS)
         for k, rounding in enumerate(() if best.outcome.converged else _ROUNDINGS):
             found = attempt(rounding, path, design, near or k > 0, 150)
             if not found.outcome.converged:

@@ -11,6 +11,7 @@ from ...models.numeric import column
 
 _BISECTIONS = 36
 _ROUNDS = {True: 30, False: 10}  # over controls that interact, by whether all have closed forms
+_KINKS = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_LT, ca.OP_LE}
 
 
 class Response(NamedTuple):
@@ -28,11 +29,12 @@ def best_response(hamiltonian: Any, controls: Any, low: Any, high: Any, smoothin
     """
     count = controls.numel()
     slopes = ca.gradient(hamiltonian, controls)
-    quadratic = [bool(ca.is_linear(slopes[j], controls[j])) for j in range(count)]
+    kinked = [_has_kink(hamiltonian, controls[j]) for j in range(count)]
+    quadratic = [not kinked[j] and bool(ca.is_linear(slopes[j], controls[j])) for j in range(count)]
     each = [
         _clipped(slopes[j], controls[j], low[j], high[j], smoothing, rounding)
         if quadratic[j]
-        else _bisected(slopes[j], controls[j], low[j], high[j])
+        else _bisected(slopes[j], controls[j], low[j], high[j], smoothing if kinked[j] else 0)
         for j in range(count)
     ]
     choice, switches, flat = (column(parts) for parts in zip(*each, strict=True))
@@ -43,6 +45,18 @@ def best_response(hamiltonian: Any, controls: Any, low: Any, high: Any, smoothin
         for j in range(count):
             current[j] = ca.substitute(choice[j], controls, current)
     return Response(current, ca.substitute(switches, controls, current), ca.substitute(flat, controls, current))
+
+
+def _has_kink(expression: Any, control: Any) -> bool:
+    """Whether the control passes through abs, min, max or a jump, which second derivatives do not show."""
+    waiting, seen = [expression], set()
+    while waiting:
+        if (node := waiting.pop()).element_hash() not in seen:
+            seen.add(node.element_hash())
+            if node.op() in _KINKS and ca.depends_on(node, control):
+                return True
+            waiting += [node.dep(k) for k in range(node.n_dep())]
+    return False
 
 
 def _clipped(slope: Any, control: Any, low: Any, high: Any, smoothing: Any, rounding: Any) -> Response:
@@ -57,8 +71,13 @@ def _clipped(slope: Any, control: Any, low: Any, high: Any, smoothing: Any, roun
     return Response(choice, column([free - low, high - free]), 1 - convex)
 
 
-def _bisected(slope: Any, control: Any, low: Any, high: Any) -> Response:
-    """Bisection on the slope of a convex function, and a last Newton step, which also carries the derivatives."""
+def _bisected(slope: Any, control: Any, low: Any, high: Any, smoothing: Any) -> Response:
+    """Bisection on the slope of a convex function, and a last Newton step, which also carries the derivatives.
+
+    A function with kinks may have straight stretches, which `smoothing` bends a little.
+    """
+    straight = ca.SX(0) if ca.SX(smoothing).is_zero() else ca.jacobian(slope, control) <= 0
+    slope = slope + smoothing * (2 * control - low - high) / ca.fmax((high - low) ** 2, 1e-30)
     start, stop = ca.asinh(low), ca.asinh(high)  # In this coordinate an infinite bound is only 47 away.
     left, width = start, stop - start
     for _ in range(_BISECTIONS):
@@ -70,4 +89,4 @@ def _bisected(slope: Any, control: Any, low: Any, high: Any) -> Response:
     floor, ceiling = ca.fmax(low, ca.sinh(left - width)), ca.fmin(high, ca.sinh(left + 2 * width))
     inside = [ca.sinh(start + width), ca.fmin(ca.sinh(stop - width), UNBOUNDED)]
     switches = column(ca.substitute(slope, control, end) for end in inside)
-    return Response(ca.fmin(ca.fmax(polished, floor), ceiling), switches, ca.SX(0))
+    return Response(ca.fmin(ca.fmax(polished, floor), ceiling), switches, ca.substitute(straight, control, near))

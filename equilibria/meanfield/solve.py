@@ -45,7 +45,7 @@ def solve(
         if type(method) is Method:
             few = game.start.size <= _FEW or flat
             result = _Search(system, (Collocation if few else Sweeps)(**vars(method)), flat).run(start)
-            if result.status != "verified" and not few and _most_intervals(system, 5) >= 40:
+            if result.status != "verified" and not few and _most_intervals(system, Collocation.degree) >= 40:
                 result = _Search(system, Collocation(**vars(method)), flat).run(start)
         elif isinstance(method, FixedPoint):
             result = _published(system, method)
@@ -77,6 +77,9 @@ def _answer(system: System, path: Curve, method: Method, ran: dict[str, Any], wh
     if not why:
         with phase("verify"):
             certificate, gains = certify(system, path, method.tolerance)
+            # The checks' own steps may be too long for a polynomial of high degree.
+            if path.degree > 3 and certificate["ode residual"].passed and 1 < _excess(certificate) < 30:
+                certificate, gains = certify(system, path, method.tolerance, effort=3)
     return Equilibrium(
         game=system.game,
         path=path,
@@ -89,6 +92,10 @@ def _answer(system: System, path: Curve, method: Method, ran: dict[str, Any], wh
         labels=system.game.model.member.labels,
         failure=("unsolved", why) if why else None,
     )
+
+
+def _excess(certificate: Certificate) -> float:
+    return max(check.value / check.tolerance for check in certificate)
 
 
 def _published(system: System, method: FixedPoint) -> Equilibrium:
@@ -142,8 +149,8 @@ class _Search:
         if not found:
             return _answer(system, self.path, self.method, self.ran, f"No equilibrium was found: {self.why}")
         self.refine(self.tolerance / 2)
-        if self.flat or system.is_flat(*sampled(system, self.path, (0.5,))):
-            self.sharpen()
+        if self.flat and (best := self.sharpen()):
+            return best
         result = _answer(system, self.path, self.method, self.ran)
         for _ in range(4):
             if result.status == "verified" or not result.certificate["best response"].passed:
@@ -166,7 +173,7 @@ class _Search:
                 return path
 
     def begin(self) -> bool:
-        for sweeps, tolerance in ((2, 3e-2), (40, 1e-3)):
+        for sweeps, tolerance in ((2, 3e-2), (40, 1e-3)) if self.collocates else ((60, 4 * self.tolerance),):
             self.path = self.guess(sweeps, tolerance)
             if self.attempt(self.mesh_for(self.path), self.path):
                 return True
@@ -175,7 +182,9 @@ class _Search:
     def mesh_for(self, guess: Curve) -> Array:
         """The first mesh, cut further where the method's polynomials cannot follow the guess."""
         if not self.collocates:
-            return self.mesh if len(self.mesh) > len(guess.breaks) else guess.breaks
+            errors = local_errors(self.system, guess).max(axis=(1, 2))
+            mesh = refined(self.system, guess, errors, self.tolerance / 8)
+            return self.mesh if len(self.mesh) > len(mesh) or len(mesh) > self.most else mesh
         mesh, nodes = self.mesh, self.scheme.nodes
         scale = np.tile(self.system.scale(sampled(self.system, guess, (0.0,))[0]), self.system.groups)
         for _ in range(5):
@@ -191,8 +200,8 @@ class _Search:
         if len(mesh) > self.most:
             self.why = f"it would take more than {self.most} intervals."
         elif not self.collocates:
-            path, change = sweep(system, mesh, self.tolerance / 20, allowed or 100, guess)
-            if not change <= self.tolerance / 20:
+            path, change = sweep(system, mesh, self.tolerance / 10, allowed or 100, guess)
+            if not change <= self.tolerance / 10:
                 path, self.why = None, f"the sweeps do not converge (they last moved by {change:.2g}); try collocation."
         elif self.solver.name == "newton":
             allowed = allowed or self.solver.max_iterations or limit or 40
@@ -238,9 +247,12 @@ class _Search:
             self.path, self.why = last, f"{self.why} Continuation in people's foresight stops at {reached:.3g} of 1."
         return reached == 1
 
-    def sharpen(self) -> None:
-        """Steepen the ramps of all-or-nothing choices until the shares no longer move."""
-        system, factor = self.system, 4.0
+    def sharpen(self) -> Equilibrium | None:
+        """Steepen the ramps of all-or-nothing choices until the shares no longer move: the last verified answer.
+
+        Where people are indifferent for a stretch of time the shares settle slowly, and rounding may end this first.
+        """
+        system, factor, best = self.system, 4.0, None
         for _ in range(60):
             before, smoothing = self.path, system.smoothing
             if factor < 1.1 or smoothing <= SHARP:
@@ -251,9 +263,19 @@ class _Search:
                 system.smoothing, factor = smoothing, factor**0.5
                 continue
             self.refine(self.tolerance / 2)
-            times = self.path.breaks
-            moved = (self.path(times) - before(times)).reshape(len(times), system.groups, -1)[..., : system.nx]
-            self.ran["smoothing"] = system.smoothing
-            if np.abs(moved).max() <= self.tolerance * (factor - 1):
+            times, self.ran["smoothing"] = self.path.breaks, system.smoothing
+            moves = (self.path(times) - before(times)).reshape(len(times), system.groups, -1)[..., : system.nx]
+            error = np.abs(moves).max() / (factor**0.5 - 1)
+            result = _answer(system, self.path, self.method, self.ran)
+            if result.status == "verified":
+                doubt = (
+                    "A choice is all or nothing, and people are almost indifferent for a while. The costs are sure, "
+                    f"but the shares may be off by about {error:.1g} around its switches."
+                )
+                best = result if error <= 3 * self.tolerance else replace(result, warnings=(doubt,))
+            if error <= 3 * self.tolerance:
+                return result if result.status == "verified" else None
+            if best and result.exploitability > 3 * best.exploitability and result.status != "verified":
                 break
             factor = min(4.0, factor**1.5)
+        return best

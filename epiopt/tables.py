@@ -134,7 +134,7 @@ def read_counts(key: str, path: Path) -> tuple[list[str], Array]:
     """One number for each group, down a column or along a row, and the labels, if any. A total is left out."""
     grid = read_grid(key, path)
     width, rows = len(grid.rows[0]), _body(grid, 1)
-    if width > 2 and len(rows) <= 2:
+    if (width > 2 and len(rows) <= 2) or (len(rows) == 1 and grid.is_number(rows[0], 0)):
         places = [place for place in range(width) if place or grid.is_number(rows[-1], 0)]
         labels = [_label(grid.rows[rows[-1] - 1][place]) for place in places] if rows[-1] else []
         values = [grid.number(rows[-1], place) for place in places]

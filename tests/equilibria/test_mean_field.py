@@ -154,7 +154,7 @@ def test_the_certificate_rejects_wrong_answers():
 
 
 def test_the_certificate_rejects_a_local_best_response_and_negative_rates():
-    trapped = mf.solve(own("0.3*cos(14*a) + (a - 0.2)^2", ill=0.01, horizon=20), strict=False)
+    trapped = mf.solve(own("0.3*cos(16*a) + (a - 0.2)^2", ill=0.01, horizon=20), strict=False)
     assert not trapped.certificate["best response"].passed
     rates = {"S -> I": "0.4*a*I", "I -> R": "-0.01"}
     assert not mf.solve(own(rates=rates, horizon=10), strict=False).certificate["no negative share"].passed

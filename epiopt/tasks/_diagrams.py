@@ -29,6 +29,7 @@ MEANINGS = {
     "TR": "torus",
 }
 _MARKERS = dict(zip(MEANINGS, "sDo^*vPXd<>", strict=True))
+_CORNERS = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
 
 
 def settings(method: Mapping[str, Any], name: str) -> dict[str, Any]:
@@ -64,18 +65,24 @@ def _runs(table: Table, classes: Any) -> Iterator[tuple[Any, slice]]:
 
 def _mark(axes: Any, table: Table, x: str, y: str, entries: dict[str, Any], words: bool = True) -> None:
     (left, right), (low, high) = axes.get_xlim(), axes.get_ylim()
+    to_axes = (axes.transScale + axes.transLimits).transform
+    shares = np.linspace(0, 1, 6)[:, None, None]
+    lines = [to_axes(drawn.get_xydata()) for drawn in axes.lines]
+    ink = np.vstack([np.zeros((0, 2)), *((a[:-1] + shares * np.diff(a, axis=0)).reshape(-1, 2) for a in lines)])
     written: list[tuple[str, Any]] = []
     for kind, across, up in zip(table["(point)"], table[x], table[y], strict=True):
         if not kind:
             continue
         look = {"color": "black", "markersize": 9 if kind == "GH" else 5 if words else 3, "zorder": 5}
         entries[f"{kind}: {MEANINGS[kind]}"] = axes.plot(across, up, _MARKERS[kind], **look)[0]
-        place = axes.transLimits.transform(axes.transScale.transform((across, up)))
-        near = [other for other, at in written if (np.abs(at - place) < (0.07, 0.06)).all()]
-        if words and kind not in near:
-            offset = [(5, 5), (5, -12), (-19, 5), (-19, -12)][len(near) % 4]
-            axes.annotate(kind, (across, up), xytext=offset, textcoords="offset points", fontsize=9, zorder=6)
-            written.append((kind, place))
+        place = to_axes((across, up))
+        if words and not any(other == kind and np.abs(at - place).max() < 0.04 for other, at in written):
+            # The label goes to the emptiest corner.
+            taken = np.vstack([ink, *(np.tile(at, (100, 1)) for _, at in written)])
+            side = min(_CORNERS, key=lambda c: (np.abs(taken - place - 0.035 * c) < 0.028).all(axis=1).sum())
+            align = {"ha": "left" if side[0] > 0 else "right", "va": "bottom" if side[1] > 0 else "top"}
+            axes.annotate(kind, (across, up), xytext=4 * side, textcoords="offset points", fontsize=9, **align)
+            written.append((kind, place + 0.035 * side))
     axes.set(xlim=(left, right), ylim=(low, high))
 
 
@@ -87,6 +94,8 @@ def draw_branches(axes: Any, tables: Mapping[str, Table], parameter: str, name: 
             look = {"color": BLUE, "linestyle": "-" if stable else "--", "linewidth": 2 if stable else 1.2}
             label = f"{'stable' if stable else 'unstable'} steady state"
             entries[label] = axes.plot(steady[parameter][run], steady[name][run], **look)[0]
+        if np.ptp(steady[name]) < 1e-9 and "cycles" not in tables:  # constant but for rounding
+            axes.set_ylim(steady[name][0] - 0.05, steady[name][0] + 0.05)
     if cycles := tables.get("cycles"):
         for stable, run in _runs(cycles, cycles["(stable)"]):
             look = {"color": RED, "linestyle": "-" if stable else ":", "linewidth": 1.6 if stable else 1.2}

@@ -16,7 +16,7 @@ from ._diagrams import add_legend, branches_figure, draw_plane, point_lines, set
 SCHEMA = Schema(
     problem={"vary": REQUIRED, "second": None, "cycles": False},
     method={"name": "pseudo-arclength", "solver": "newton", "tolerance": 1e-8, "seed": 0}
-    | {"step": 0.02, "steps": 2000, "switch": True},
+    | {"step": 0.04, "steps": 2000, "switch": True},
 )
 
 

@@ -16,7 +16,7 @@ from ._diagrams import BLUE, add_legend, branches_figure, draw_flow, point_lines
 
 SCHEMA = Schema(
     problem={"vary": None},
-    method={"name": "collocation", "solver": "newton", "tolerance": 1e-7, "seed": 0, "step": 0.02, "steps": 2000},
+    method={"name": "collocation", "solver": "newton", "tolerance": 1e-7, "seed": 0, "step": 0.04, "steps": 2000},
 )
 
 

@@ -62,4 +62,5 @@ def figures(record: Record) -> Iterator[tuple[str, Any]]:
     for group in numbers.values():
         axes.annotate(", ".join(group), places[int(group[0])], xytext=(6, 6), textcoords="offset points")
     axes.set(xlabel=described(names[0], record.labels), ylabel=described(names[1], record.labels) if names[1:] else "")
+    axes.set_title("Numbered as in the table of steady states")
     yield "steady-states", add_legend(figure, entries)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...models.numeric import Array
-from ...ocp.newton import newton, solve_linear
+from ...models.progress import count_iterations
 
 SMALLEST_STEP = 1e-9
 STALLED, STEP_LIMIT, CLOSED = "stalled", "step limit", "closed"
@@ -32,7 +33,7 @@ class Node:
 class Steps:
     """The `longest` step, in scaled units, and the `most` steps in each direction."""
 
-    longest: float = 0.02
+    longest: float = 0.04
     most: int = 2000
 
 
@@ -43,13 +44,21 @@ class Path:
     metric: Array  # the weight of each unknown's square in the arclength
     turn = 0.15  # the largest angle between the tangents at the ends of a step
     accuracy = 1e-13
+    patience = 2  # corrections that need not halve the residual
     closes = True
 
-    def residual(self, v: Array) -> Array:
+    def linearise(self, v: Array) -> tuple[Array, Any]:
+        """The residuals and their Jacobian."""
         raise NotImplementedError
 
-    def jacobian(self, v: Array) -> Any:
-        raise NotImplementedError
+    def reach(self, jacobian: Any, sizes: Array) -> Array:
+        """How far each residual moves when the unknowns move by these sizes."""
+        return np.abs(jacobian) @ sizes
+
+    def solve(self, jacobian: Any, rows: Array, border: Array, right: Array) -> Array:
+        """Solve with the Jacobian and one more row. `rows` are weights that balance the equations."""
+        matrix = np.concatenate([jacobian, border[None]])
+        return np.linalg.solve(matrix * rows[:, None], right * rows[:, None])
 
     def inspect(self, node: Node) -> None:
         """Fill in the node's tests and notes."""
@@ -73,44 +82,43 @@ class Path:
         """The special point between two nodes at which a test has opposite signs, if there really is one."""
         return self.locate(before, after, lambda node: node.tests[kind])
 
-    def square(self, jacobian: Any, rows: Array, border: Array) -> Any:
-        return np.concatenate([jacobian * rows[:, None], border[None]])
-
     def length(self, vector: Array) -> float:
-        return float(np.sqrt(vector @ (self.metric * vector)))
+        return math.sqrt(self.metric @ (vector * vector))
 
-    def correct(self, guess: Array, direction: Array) -> Node | None:
-        """The node in the plane through `guess` across `direction`."""
-        first, border = self.jacobian(guess), self.metric * direction
-        reach = abs(first) @ np.maximum(self.scale, np.abs(guess))
-        if not np.isfinite(reach).all():
-            return None
-        rows, unused = 1 / np.where(reach > 0, reach, 1), [first]
-        root = newton(
-            lambda v: np.append(self.residual(v) * rows, border @ (v - guess)),
-            lambda v: self.square(unused.pop() if unused else self.jacobian(v), rows, border),
-            guess,
-            tolerance=self.accuracy,
-            iterations=8,
-            halvings=1,
-        )
-        if not root.residual <= 1e-10:
-            return None
-        last = np.zeros(len(guess))
-        last[-1] = 1
-        tangent = solve_linear(self.square(self.jacobian(root.x), rows, border), last)
-        if not np.isfinite(tangent).all() or not (length := self.length(tangent)):
-            return None
-        node = Node(root.x, tangent / length)
+    def correct(self, guess: Array, direction: Array, sharp: bool = False) -> Node | None:
+        """The node in the plane through `guess` across `direction`; if `sharp`, to the last digits."""
+        # Newton's steps here are undamped, since a failure only shortens the step, and each also yields the tangent.
+        v, border, before = guess, self.metric * direction, math.inf
+        right, rows = np.zeros((len(v), 2)), np.ones(len(v))
+        right[-1, 1] = 1
         try:
-            self.inspect(node)
+            with np.errstate(all="ignore"):
+                for done in range(6 + 2 * self.patience):
+                    right[:-1, 0], jacobian = self.linearise(v)
+                    if not done:
+                        reach = self.reach(jacobian, np.maximum(self.scale, np.abs(v)))
+                        rows[:-1] = 1 / (reach + (reach == 0))
+                    error = np.abs(right[:, 0] * rows).max()
+                    stuck = not error < (0.5 * before if done > self.patience or error < 1e-10 else 1e3)
+                    if stuck and not error < 1e-10:
+                        return None
+                    change, tangent = self.solve(jacobian, rows, border, right).T
+                    if stuck or error <= self.accuracy / (100 if sharp else 1):
+                        break
+                    v, before = v - change, error
+                else:
+                    return None
+                count_iterations(done)
+                if not 0 < (length := self.length(tangent)) < math.inf:
+                    return None
+                self.inspect(node := Node(v, tangent / length))
         except np.linalg.LinAlgError:
             return None
         return node
 
     def begin(self, v: Array) -> Node | None:
         """The node at or next to `v`, with either of its two tangents."""
-        matrix = self.jacobian(v) * self.scale
+        matrix = self.linearise(v)[1] * self.scale
         if not np.isfinite(matrix).all():
             return None
         matrix /= np.maximum(np.abs(matrix).max(axis=1, keepdims=True), 1e-300)
@@ -130,7 +138,7 @@ class Path:
 
         def value(share: float) -> float:
             if share not in seen:
-                if (node := self.correct(self.between(before, after, share), before.tangent)) is None:
+                if (node := self.correct(self.between(before, after, share), before.tangent, True)) is None:
                     return np.nan
                 seen[share] = node
             return test(seen[share])
@@ -157,7 +165,7 @@ class Path:
                     smooth = bend <= self.turn and (step < 8 * SMALLEST_STEP or not self.doubts(plain, new))
                     if smooth and (passed := self._cross(here, new)) is not None:
                         break
-                if (step := step / 2) < SMALLEST_STEP:
+                if (step := step * 0.47) < SMALLEST_STEP:
                     return found, self._stall(here)
             nodes, end = passed
             if self.closes and len(plain) > 3 and (way := self._way_home(start, here, new)) is not None:
@@ -201,13 +209,13 @@ class Path:
                 node.kind = node.kind or kind
                 nodes.append(node)
         nodes.sort(key=lambda node: self.length(node.v - here.v))
-        for name in self.limits(new):
+        for name in [name for node in [*nodes, new] for name, left in self.limits(node).items() if left < 0]:
 
             def room(node: Node, name: str = name) -> float:
                 return self.limits(node)[name]
 
             # A fold may poke over an end and come back within one step.
-            if (beyond := next((node for node in [*nodes, new] if room(node) < 0), None)) is not None:
+            if name != end and (beyond := next((node for node in [*nodes, new] if room(node) < 0), None)) is not None:
                 on_edge = [node for node in nodes if 0 <= room(node) < 1e-8]
                 last = on_edge[-1] if on_edge else here if room(here) < 1e-8 else self.locate(here, beyond, room)
                 if last is None:

@@ -51,11 +51,12 @@ class Branch(Path):
     def point(self, v: Array) -> Array:
         return np.concatenate([v, self.held]) if len(self.held) else v
 
-    def residual(self, v: Array) -> Array:
-        return self.field.equations(self.point(v), self.face)[0]
+    def linearise(self, v: Array) -> tuple[Array, Array]:
+        residuals, jacobian = self.field.equations(self.point(v), self.face)
+        return residuals, jacobian[:, : self.n + 1]
 
     def jacobian(self, v: Array) -> Array:
-        return self.field.equations(self.point(v), self.face)[1][:, : self.n + 1]
+        return self.linearise(v)[1]
 
     def inspect(self, node: Node) -> None:
         field, w = self.field, self.point(node.v)
@@ -89,6 +90,8 @@ class Branch(Path):
         change, real = _change(here, new), sum(kind != "H" for kind in kinds)
         if change > real + 2 * ("H" in kinds):
             return True
+        if np.abs(new.notes["real parts"]).min() <= 1e-14 < 1e-9 < np.abs(here.notes["real parts"]).min():
+            return True  # A step that lands just on a crossing would hide it.
         if len(nodes) < 2 or (step := self.length(new.v - here.v)) < 1e-4:
             return False
         # A real part that bends more than it is clear of zero could cross and return unseen.
@@ -121,9 +124,8 @@ class Branch(Path):
 
     def _determinant(self, v: Array, tangent: Array) -> float:
         sign, logarithm = np.linalg.slogdet(np.concatenate([self.jacobian(v) * self.scale, [tangent / self.scale]]))
-        return float(
-            sign * np.exp(np.clip(logarithm, -600, 600)) if self.n == 1 else sign * np.logaddexp(0, logarithm + 30)
-        )
+        # Compressed, so that it neither overflows nor is mistaken for rounding.
+        return float(sign * np.logaddexp(0, logarithm + 30))
 
     def _branch_point(self, before: Node, after: Node) -> Node | None:
         """By Moore's system, which is regular where the branch's own equations are not."""
@@ -145,7 +147,9 @@ class Branch(Path):
 
         def residual(all_: Array) -> Array:
             x, left, gap = all_[: n + 1], all_[n + 1 : -1], all_[-1]
-            return np.concatenate([self.residual(x * scale) / rows + gap * left, left @ matrix(x), [left @ left - 1]])
+            return np.concatenate(
+                [self.linearise(x * scale)[0] / rows + gap * left, left @ matrix(x), [left @ left - 1]]
+            )
 
         def jacobian(all_: Array) -> Array:
             x, left, gap = all_[: n + 1], all_[n + 1 : -1], all_[-1]
@@ -187,6 +191,12 @@ def trace_branches(field: Field, w: Array, face: Array, steps: Steps, switch: bo
     """The branch through a steady state and, with `switch`, all that can be reached from it; and warnings."""
     path = Branch(field, face)
     start = path.begin(w[: field.n + 1])
+    for side in (1, -1) if start is None else ():
+        # The start may itself be a branch point.
+        beside = w + side * 1e-4 * field.scale * (np.arange(len(w)) == field.n)
+        (beside,), (found,) = roots.solve(field, beside[None], face)
+        if found and room_in_range(field, beside[field.n :]) >= 0:
+            start = start or path.begin(beside[: field.n + 1])
     if start is None:
         return [], []
     if abs(start.tests["LP"]) < 1e-7 or np.abs(start.notes["real parts"]).min() < 1e-10:

@@ -21,7 +21,8 @@ from .arclength import Node
 from .diagram import read_steps
 from .families import Families, through_orbit
 from .field import Field, read_range, require_newton
-from .orbits import Flow, Orbits
+from .flow import Flow
+from .orbits import Orbits
 from .portrait import portrait
 from .steady import table_of
 
@@ -64,7 +65,7 @@ def cycle(
     model: Model,
     vary: Mapping[str, Any] | None = None,
     *,
-    step: float = 0.02,
+    step: float = 0.04,
     steps: int = 2000,
     solver: str | Solver = "newton",
     tolerance: float = 1e-7,

@@ -57,7 +57,7 @@ def bifurcation(
     *,
     cycles: bool = False,
     switch: bool = True,
-    step: float = 0.02,
+    step: float = 0.04,
     steps: int = 2000,
     solver: str | Solver = "newton",
     tolerance: float = 1e-8,

@@ -13,10 +13,10 @@ from ...models.results import Check
 from .arclength import STALLED, STEP_LIMIT, Node, Steps
 from .branches import Traced
 from .field import Field
-from .orbits import HOPF, Orbits, flow_at
+from .flow import Flow
+from .orbits import HOPF, Orbits
 
 DETAIL = 1e-5  # the size allowed to the last coefficient of each interval's polynomial
-_LONGEST = 50  # a branch ends once its period has grown by this factor
 _CHECKED = 12
 
 
@@ -79,7 +79,7 @@ def unfinished(what: str, end: str, where: str) -> str:
 def through_orbit(path: Orbits, node: Node, steps: Steps) -> Families:
     """The branch through one cycle."""
     families = Families()
-    path.longest_period, path.detail = _LONGEST * np.exp(node.v[-2]), DETAIL
+    path.first_period, path.detail = np.exp(node.v[-2]), DETAIL
     families.add(path, *path.both_ways(node, steps))
     return families
 
@@ -96,8 +96,8 @@ def from_hopf_points(field: Field, branches: list[Traced], steps: Steps) -> Fami
             continue
         where = f"{field.free[0]} = {w[field.n]:.8g}"
         progress(f"following the cycles born at {where}")
-        path = Orbits(flow_at(field, w, face), DETAIL)
-        path.longest_period = _LONGEST * 2 * np.pi / frequency
+        path = Orbits(Flow(field, field.pin(w, face)), DETAIL)
+        path.first_period = 2 * np.pi / frequency
         if (start := path.from_hopf(w, frequency)) is None:
             families.warnings.append(f"No cycle could be started at the Hopf point at {where}.")
             continue

@@ -18,7 +18,7 @@ from ...models import expressions
 from ...models.bounds import Bounds
 from ...models.errors import InputError, choice, shown, table
 from ...models.model import Model
-from ...models.numeric import Array, Kernel, built_once, column
+from ...models.numeric import Array, Buffered, Kernel, built_once, column
 from ...models.results import Check
 from ...models.symbols import cancel, symbols_of
 from ...ocp.solvers.catalogue import Solver
@@ -120,7 +120,10 @@ class Field:
 
     def equations(self, w: Array, face: Array) -> list[Array]:
         """The face's equations, and their Jacobian in all of `w`."""
-        return self.algebra.equations(w, self.p, face)
+        if w.ndim > 1:
+            return self.algebra.equations(w, self.p, face)
+        residuals, jacobian = self.algebra.single(w, self.p, face)
+        return [residuals, jacobian.reshape(self.n, -1)]
 
     def jacobian(self, w: Array) -> Array:
         """The Jacobian of the true equations in the scaled states: its eigenvalues decide stability."""
@@ -164,9 +167,11 @@ class Field:
     def describe(self, w: Array) -> dict[str, Any]:
         """A steady state as plain data."""
         values, spectrum = self.values(w), self.spectrum(w)
-        values = np.where(np.abs(values) < 1e-15 * self.value_sizes, 0.0, values)
+        for end in (0.0, self.low, self.high):
+            values = np.where(np.abs(values - end) < 1e-12 * self.value_sizes, end, values)
         named, count = list(zip(self.names, values.tolist(), strict=True)), len(self.model.states)
-        lead, noise = spectrum[0].real, 1e-11 * self.rate
+        # A degenerate root is known to half the digits only, and so is its real eigenvalue.
+        lead, noise = spectrum[0].real, (1e-11 if spectrum[0].imag else 1e-8) * self.rate
         return {
             "state": dict(named[:count]),
             "outputs": dict(named[count:]),
@@ -261,6 +266,7 @@ class Algebra:
         self.A = ca.jacobian(self.f, self.y)
         self.named = self.reduce(column(s.scope[name] for name in field.names))
         self.equations = Kernel([self.w, self.p, self.face], [self.F, ca.jacobian(self.F, self.w)], matrices=[1])
+        self.single = Buffered(self.equations.function)  # for the inner loop of a continuation
         self.jacobian = Kernel([self.w, self.p], [self.A], matrices=[0])
         self.values = Kernel([self.w, self.p], [self.named])
         self.quotients = Kernel([self.w, self.p], [quotients])

@@ -4,87 +4,24 @@ from __future__ import annotations
 
 import functools
 import itertools
-import warnings
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from ...models.curves import Curve, spread
-from ...models.numeric import Array, Buffered, Kernel, column
-from ...models.symbols import symbols_of
+from ...models.numeric import Array
 from ...ocp.collocation import scheme
-from ...ocp.newton import newton
+from ...ocp.newton import solve_linear
 from . import spectra
 from .arclength import RANGE_END, Node, Path, Steps
 from .branches import room_in_range
-from .field import FREE, ONE, ZERO, Field
+from .flow import Flow
 
 MAX_INTERVALS = 2000
+_LONGEST = 50  # a branch ends once its period has grown by this factor
 HOPF, LONG_PERIOD = "Hopf point", "period grows without bound"
 _SCHEME = scheme("radau", 6)
 _DEGREE = _SCHEME.degree
-
-
-class Flow:
-    """A field in the coordinates z that keep tiny shares exact: log or logit, wherever a state cannot reach 0."""
-
-    def __init__(self, field: Field, w: Array) -> None:
-        self.field, self.n = field, field.n
-        kinds = [""] * len(field.sizes)
-        for k, options, x in zip(field.kept, field.options, w, strict=False):
-            natural = "logit" if ZERO in options and ONE in options else "log" if ZERO in options else ""
-            natural = natural or "log" * (field.names[k] in field.model.compartments)
-            kind = field.model.coordinates.get(field.names[k], natural)
-            kinds[k] = kind if x > 0 and (kind == "log" or x < 1) else ""
-        self.symbols = symbols_of(field.model, field.free, kinds)
-        self.kinds = [kinds[k] for k in field.kept]
-        self.sizes = np.where([bool(kind) for kind in self.kinds], 1.0, field.scale[: self.n])
-        self.slope, self.slopes, self._states = field.built(("flow", *kinds), self._build)
-
-    def _build(self) -> tuple[Buffered, Kernel, Kernel]:
-        s, field, a = self.symbols, self.field, self.field.algebra
-        z, y = (column(symbols[k] for k in field.kept) for symbols in (s.z, s.x))
-        old = ca.vertcat(s.t, *(s.z[k] for k in field.dropped))
-        p = ca.vertcat(s.p, ca.SX.sym("start", len(field.sizes)))
-        named = a.values.function(ca.vertcat(y, s.u), p)
-        f = ca.substitute(
-            column(s.rhs[k] for k in field.kept), old, ca.vertcat(ca.SX(0), *(named[k] for k in field.dropped))
-        )
-        return (
-            Buffered(ca.Function("slope", [z, s.u, p], [ca.densify(f)])),
-            Kernel([z, s.u, p], [f, ca.jacobian(f, z), ca.jacobian(f, s.u)], matrices=[1, 2]),
-            Kernel([z, s.u], [ca.vertcat(y, s.u)]),
-        )
-
-    def encode(self, w: Array) -> Array:
-        whole = np.ones(len(self.field.sizes))
-        whole[self.field.kept] = w[: self.n]
-        return self.symbols.encode(whole)[self.field.kept]
-
-    def points(self, z: Array, u: Array) -> Array:
-        """The field's points w."""
-        return self._states(z, u)[0]
-
-    def run(self, z: Array, u: Array, times: Array, tolerance: float) -> tuple[Array, Array] | None:
-        """An adaptive integration: z at the times, and the steps taken up to each. None if it fails."""
-        from scipy.integrate import odeint
-
-        (point, inputs, constants), (slope,), run = self.slope.inputs, self.slope.outputs, self.slope.run
-        inputs[:], constants[:] = u, self.field.p
-
-        def rhs(state: Array, _: float) -> Array:
-            point[:] = state
-            run()
-            return slope
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # A failure is read from the report.
-            way, report = odeint(
-                rhs, z, times, rtol=tolerance, atol=1e-3 * tolerance * self.sizes, mxstep=100_000, full_output=True
-            )
-        done = report["message"] == "Integration successful." and np.isfinite(way).all()
-        return (way, np.append(0, report["nst"])) if done else None
 
 
 class Orbits(Path):
@@ -98,7 +35,8 @@ class Orbits(Path):
         self.flow, self.field, self.n, self.detail = flow, flow.field, flow.n, detail
         self.held = self.field.start[self.n + 1 :]
         self.span = self.field.scale[self.n] if self.field.free else 1.0
-        self.longest_period = np.inf
+        self.first_period = np.inf
+        self._stencil = np.kron(_SCHEME.slopes, np.eye(self.n))
 
     def inputs(self, v: Array) -> Array:
         return np.append(v[-1], self.held)[: len(self.field.free)]
@@ -114,50 +52,61 @@ class Orbits(Path):
     def settle_on(self, mesh: Array, v: Array) -> None:
         """Use this mesh, and take the phase and the scales from this orbit."""
         n, count, values = self.n, len(mesh) - 1, self.values(v)
-        self.mesh, self.widths, self.reference = mesh, np.diff(mesh), v[:-2]
+        self.mesh, self.widths, self.reference = mesh, np.diff(mesh), v
         self.sizes = np.maximum(self.flow.sizes, np.ptp(values, axis=(0, 1)) / 2)
         self.scale = np.append(np.tile(self.sizes, count * _DEGREE), [1.0, self.span])
         self.weights = np.outer(self.widths, _SCHEME.weights)
         self.metric = np.append(np.repeat(self.weights, n), [0.25, 1.0]) / self.scale**2
         self.phase = (_SCHEME.slopes @ values * _SCHEME.weights[:, None] / self.sizes**2).ravel()
-        if getattr(self, "_count", None) != count:
-            self._count, total = count, count * _DEGREE * n
-            places = self.values(np.arange(total + 2))
-            inner, every = places[:, 1:], np.arange(total + 2)
-            blocks = [
-                np.broadcast_arrays(inner[:, :, None, :], places[:, None, :, :]),
-                np.broadcast_arrays(inner[..., :, None], inner[..., None, :]),
-                np.broadcast_arrays(every[:-2, None], every[-2:]),
-                np.broadcast_arrays(total, every[:-2]),
-            ]
-            self._rows, self._columns = (np.concatenate([b[side].ravel() for b in blocks]) for side in (0, 1))
 
     def _slopes(self, v: Array) -> tuple[Array, list[Array]]:
         steps = self.widths * np.exp(min(v[-2], 300))
         return steps[:, None, None], self.flow.slopes(v[:-2].reshape(-1, _DEGREE, self.n), self.inputs(v), self.field.p)
 
-    def residual(self, v: Array) -> Array:
-        steps, (f, _, _) = self._slopes(v)
-        return np.append(_SCHEME.slopes @ self.values(v) - steps * f, self.phase @ (v[:-2] - self.reference))
+    def linearise(self, v: Array) -> tuple[Array, Any]:
+        """The Jacobian comes by interval: in its own points, and in its start, the period and the parameter."""
+        n, (steps, (f, f_z, f_u)) = self.n, self._slopes(v)
+        residuals = np.append(_SCHEME.slopes @ self.values(v) - steps * f, self.phase @ (v - self.reference)[:-2])
+        own, start = self._blocks(steps, f_z)
+        outer = -steps[..., None] * np.stack([f, f_u[..., 0] if self.field.free else 0 * f], axis=-1)
+        return residuals, (own, np.concatenate([start, outer.reshape(len(steps), _DEGREE * n, 2)], axis=2))
 
-    def jacobian(self, v: Array) -> Any:
-        from scipy.sparse import coo_array
+    def _blocks(self, steps: Array, f_z: Array) -> tuple[Array, Array]:
+        n = self.n
+        own = np.tile(self._stencil[:, n:], (len(steps), 1, 1))
+        for j in range(_DEGREE):
+            own[:, j * n : (j + 1) * n, j * n : (j + 1) * n] -= steps * f_z[:, j]
+        return own, np.broadcast_to(self._stencil[:, :n], (len(steps), _DEGREE * n, n))
 
-        steps, (f, f_z, f_u) = self._slopes(v)
-        fixed = np.broadcast_to(_SCHEME.slopes[None, :, :, None], (len(steps), _DEGREE, _DEGREE + 1, self.n))
-        outer = np.stack([f, f_u[..., 0] if self.field.free else 0 * f], axis=-1)
-        parts = [fixed, -steps[..., None] * f_z, -steps[..., None] * outer, self.phase]
-        return coo_array(
-            (np.concatenate([p.ravel() for p in parts]), (self._rows, self._columns)), (len(v) - 1, len(v))
+    def reach(self, jacobian: Any, sizes: Array) -> Array:
+        own = np.abs(jacobian[0]) @ sizes[:-2].reshape(len(self.widths), -1, 1)
+        return np.append(own, np.abs(self.phase) @ sizes[:-2])
+
+    def solve(self, jacobian: Any, rows: Array, border: Array, right: Array) -> Array:
+        """Each interval's points are eliminated, which leaves a small sparse system for the ends of the intervals."""
+        from scipy.sparse import csc_array
+
+        (own, outer), n, count = jacobian, self.n, len(self.widths)
+        size = count * n
+        inner = np.linalg.solve(own, np.concatenate([outer, right[:-2].reshape(count, _DEGREE * n, -1)], axis=2))
+        dense = np.stack([self.phase * rows[-2], border[:-2]]).reshape(2, count, 1, -1)
+        through = (dense @ inner)[:, :, 0]
+        last = np.hstack(
+            [np.roll(-through[..., :n], -1, axis=1).reshape(2, size), -through[..., n : n + 2].sum(axis=1)]
         )
-
-    def square(self, jacobian: Any, rows: Array, border: Array) -> Any:
-        from scipy.sparse import coo_array
-
-        size = len(border)
-        data = np.append(jacobian.data * rows[jacobian.row], border)
-        places = np.append(jacobian.row, np.full(size, size - 1)), np.append(jacobian.col, np.arange(size))
-        return coo_array((data, places), (size, size))
+        last[1, -2:] += border[-2:]
+        ends, every = np.arange(size).reshape(count, n), np.arange(size + 2)
+        uses = np.hstack([np.roll(ends, 1, axis=0), np.tile(every[-2:], (count, 1))])
+        entries = np.concatenate([np.ones(size), inner[:, -n:, : n + 2].ravel(), last.ravel()])
+        down = np.concatenate([every[:-2], np.repeat(ends, n + 2), np.repeat(every[-2:], size + 2)])
+        across = np.concatenate([every[:-2], np.repeat(uses, n, axis=0).ravel(), every, every])
+        known = [
+            inner[:, -n:, n + 2 :].reshape(size, -1),
+            right[-2:] * rows[-2:, None] - through[..., n + 2 :].sum(axis=1),
+        ]
+        found = solve_linear(csc_array((entries, (down, across))), np.vstack(known))
+        points = inner[..., n + 2 :] - inner[..., : n + 2] @ found[uses]
+        return np.vstack([points.reshape(len(right) - 2, -1), found[-2:]])
 
     def inspect(self, node: Node) -> None:
         with np.errstate(all="ignore"):
@@ -172,6 +121,8 @@ class Orbits(Path):
             "trivial": float(np.abs(found - 1).min()),
             "amplitude": float(np.sqrt(np.einsum("ij,ijk->", self.weights, swing**2))),
         }
+        speeds = np.abs(self._slopes(node.v)[1][0] / self.sizes).max(axis=2)
+        node.notes["slowest"] = speeds.min() / max(speeds.max(), 1e-300)
         pairs = others[others.imag > 0]
         node.tests = {
             "LPC": node.tangent[-1] / self.span,
@@ -183,11 +134,7 @@ class Orbits(Path):
         """For each interval, the matrix that carries a small, scaled disturbance across it."""
         n, steps = self.n, (np.diff(mesh) * np.exp(v[-2]))[:, None, None]
         f_z = self.flow.slopes(v[:-2].reshape(-1, _DEGREE, n), self.inputs(v), self.field.p)[1]
-        blocks = np.tile(np.kron(_SCHEME.slopes[:, 1:], np.eye(n)), (len(steps), 1, 1))
-        for j in range(_DEGREE):
-            blocks[:, j * n : (j + 1) * n, j * n : (j + 1) * n] -= steps * f_z[:, j]
-        first = np.broadcast_to(-np.kron(_SCHEME.slopes[:, :1], np.eye(n)), (len(steps), _DEGREE * n, n))
-        return np.linalg.solve(blocks, first)[:, -n:] * self.flow.sizes / self.flow.sizes[:, None]
+        return -np.linalg.solve(*self._blocks(steps, f_z))[:, -n:] * self.flow.sizes / self.flow.sizes[:, None]
 
     def special(self, kind: str, before: Node, after: Node) -> Node | None:
         # Where a branch is vertical to rounding, or the multipliers are lost in it, a change of sign means nothing.
@@ -201,10 +148,24 @@ class Orbits(Path):
 
     def limits(self, node: Node) -> dict[str, float]:
         found = {RANGE_END: room_in_range(self.field, node.v[-1:]), HOPF: node.notes["amplitude"] / 5e-4 - 1}
-        return found | {LONG_PERIOD: min(1.0, np.log(self.longest_period) - node.v[-2])}
+        # An orbit that has grown long and all but stops is about to hit a steady state.
+        growth = node.v[-2] - np.log(self.first_period)
+        moving = max(np.log(node.notes["slowest"] / 1e-5 + 1e-300), np.log(2) - growth)
+        return found | {LONG_PERIOD: min(np.log(_LONGEST) - growth, moving)}
+
+    def doubts(self, nodes: list[Node], new: Node) -> bool:
+        """A branch that snakes could fold and fold back within one step. Its parameter then betrays it."""
+        here, chord = nodes[-1], new.v - self.reference
+        if (step := self.length(chord)) < 1e-3:
+            return False
+        old, now = here.tests["LPC"], new.tests["LPC"]
+        allowed = 0.5 * (abs(old) + abs(now)) + 1e-6
+        expected = old + here.notes.get("bend", 0.0) * step
+        new.notes["bend"] = (now - old) / step
+        return bool(max(3 * abs(chord[-1] / self.span / step - (old + now) / 2), abs(now - expected)) > allowed)
 
     def longest(self, node: Node, steps: Steps) -> float:
-        return min(8 * steps.longest, 0.7 * node.notes["amplitude"])
+        return min(4 * steps.longest, 0.7 * node.notes["amplitude"])
 
     def rebase(self, node: Node) -> Node:
         """The same orbit on the mesh that spreads its error evenly."""
@@ -215,6 +176,9 @@ class Orbits(Path):
         ) ** (1 / _DEGREE)
         density = need / np.diff(curve.breaks)
         density = np.maximum(density, np.sqrt(np.roll(density, 1) * np.roll(density, -1))) + 4
+        # Collocation would damp a disturbance that in truth grows much within one interval.
+        f_z = self.flow.slopes(self.values(node.v)[:, _DEGREE // 2], self.inputs(node.v), self.field.p)[1]
+        density = np.maximum(density, np.exp(node.v[-2]) * np.linalg.eigvals(f_z).real.max(axis=1) / 1.5)
         total = np.append(0, np.cumsum(density * np.diff(curve.breaks)))
         count = int(np.clip(4 * np.ceil(total[-1] / 4), 12, MAX_INTERVALS))
         mesh = np.interp(np.linspace(0, total[-1], count + 1), total, curve.breaks)
@@ -229,16 +193,9 @@ class Orbits(Path):
             self.settle_on(mesh, v)
             along = np.zeros(len(v))
             along[-1] = self.span
-            rows = 1 / np.maximum(abs(self.jacobian(v)) @ self.scale, 1e-300)
-            root = newton(
-                lambda x, rows=rows: np.append(self.residual(x) * rows, 0.0),  # type: ignore[misc]
-                lambda x, rows=rows, along=along: self.square(self.jacobian(x), rows, along),  # type: ignore[misc]
-                v,
-                tolerance=1e-9,
-                iterations=15,
-                halvings=5,
-            )
-            if not root.converged or (node := self.correct(root.x, along)) is None:
+            self.patience = 6
+            node, self.patience = self.correct(v, along), Path.patience
+            if node is None:
                 return None
             if last:
                 return node
@@ -300,7 +257,3 @@ class Orbits(Path):
             "maximum": dict(zip(self.field.names, values.max(axis=0).tolist(), strict=True)),
             "margin": float(self.field.margin(points).min()),
         }
-
-
-def flow_at(field: Field, w: Array, face: Array) -> Flow:
-    return Flow(field, np.where(face == FREE, w[: field.n], face - 1))

@@ -27,11 +27,9 @@ class _Locus(Path):
         self.metric = np.concatenate([field.scale**-2.0, np.zeros(field.n + extra)])
         self.numbers = np.concatenate([field.scale[: field.n], [field.rate], np.zeros(field.n)])
 
-    def residual(self, v: Array) -> Array:
-        return self.kernel(v, self.field.p, self.face, self.numbers)[0]
-
-    def jacobian(self, v: Array) -> Array:
-        return self.kernel(v, self.field.p, self.face, self.numbers)[1]
+    def linearise(self, v: Array) -> tuple[Array, Array]:
+        residuals, jacobian = self.kernel(v, self.field.p, self.face, self.numbers)
+        return residuals, jacobian
 
     def limits(self, node: Node) -> dict[str, float]:
         w = node.v[: self.size]
@@ -69,7 +67,7 @@ class FoldCurve(_Locus):
         field, n, w, q = self.field, self.n, node.v[: self.size], node.v[self.size :]
         across = np.linalg.svd(q[None])[2][1:]
         others = np.linalg.eigvals(across @ field.jacobian(w) @ across.T) / field.rate
-        jacobian = self.jacobian(node.v)[:, :n] * field.scale[:n] / field.scale[:n][[*range(n), *range(n), 0], None]
+        jacobian = self.linearise(node.v)[1][:, :n] * field.scale[:n] / field.scale[:n][[*range(n), *range(n), 0], None]
         left = np.linalg.svd(jacobian[:n])[0][:, -1]
         previous = node.notes.get("left", self.left)
         left = -left if previous is not None and left @ previous < 0 else left

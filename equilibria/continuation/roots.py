@@ -21,7 +21,7 @@ def solve(field: Field, starts: Array, faces: Array, iterations: int = 40) -> tu
     rows = np.maximum(rows, 1e-6 * np.median(rows, axis=0))
     rows[rows == 0] = 1
 
-    def rounds(which: Array, steps: int) -> Array:
+    def rounds(which: Array, steps: int, tolerance: float = 1e-15) -> Array:
         held, face, size = points[which, n:], faces[which], rows[which]
 
         def residual(y: Array) -> Array:
@@ -36,13 +36,15 @@ def solve(field: Field, starts: Array, faces: Array, iterations: int = 40) -> tu
             matrix[flat] = left * np.where(singular < 1e-11, 1e3, singular)[:, None, :] @ right
             return matrix
 
-        root = newton(residual, jacobian, points[which, :n] / scale, tolerance=1e-15, iterations=steps, halvings=6)
+        root = newton(residual, jacobian, points[which, :n] / scale, tolerance=tolerance, iterations=steps, halvings=6)
         points[which, :n] = root.x * scale
         return root.residual / np.maximum(1, np.abs(root.x).max(axis=1))
 
     errors = rounds(np.arange(len(points)), min(iterations, 10))
     if iterations > 10 and (late := np.flatnonzero(errors > 1e-15)).size:
         errors[late] = rounds(late, iterations - 10)
+    if iterations > 10 and (close := np.flatnonzero(errors < 1e-13)).size:
+        rounds(close, 40, 0.0)  # Towards a degenerate root the residual falls long before the error does.
     points = field.pin(points, faces)
     with np.errstate(all="ignore"):
         near = np.abs(points[:, :n] / scale).max(axis=1) < 1e9
@@ -97,7 +99,7 @@ def spreads(field: Field, w: Array) -> list[Array]:
 def to_end(field: Field, w: Array, direction: Array) -> list[Array]:
     """Steady states along a continuum, from `w` to where it ends, closes or is cut."""
     way, length, growing = [w], 0.02, True
-    while length > 1e-11 and len(way) < 500 and (size := np.abs(way[-1] / field.scale).max()) < _FAR:
+    while length > 2e-13 and len(way) < 500 and (size := np.abs(way[-1] / field.scale).max()) < _FAR:
         point = slide(field, way[-1], direction, length)
         if point is None or field.margin(point) < -1e-13:
             length, growing = length / 2, False

@@ -1,0 +1,73 @@
+"""A field in the coordinates in which it is followed over time."""
+
+from __future__ import annotations
+
+import warnings
+
+import casadi as ca
+import numpy as np
+
+from ...models.numeric import Array, Buffered, Kernel, column
+from ...models.symbols import symbols_of
+from .field import ONE, ZERO, Field
+
+
+class Flow:
+    """A field in the coordinates z that keep tiny shares exact: log or logit, wherever a state cannot reach 0."""
+
+    def __init__(self, field: Field, w: Array) -> None:
+        self.field, self.n = field, field.n
+        kinds = [""] * len(field.sizes)
+        for k, options, x in zip(field.kept, field.options, w, strict=False):
+            natural = "logit" if ZERO in options and ONE in options else "log" if ZERO in options else ""
+            natural = natural or "log" * (field.names[k] in field.model.compartments)
+            kind = field.model.coordinates.get(field.names[k], natural)
+            kinds[k] = kind if x > 0 and (kind == "log" or x < 1) else ""
+        self.symbols = symbols_of(field.model, field.free, kinds)
+        self.kinds = [kinds[k] for k in field.kept]
+        self.sizes = np.where([bool(kind) for kind in self.kinds], 1.0, field.scale[: self.n])
+        self.slope, self.slopes, self._states = field.built(("flow", *kinds), self._build)
+
+    def _build(self) -> tuple[Buffered, Kernel, Kernel]:
+        s, field, a = self.symbols, self.field, self.field.algebra
+        z, y = (column(symbols[k] for k in field.kept) for symbols in (s.z, s.x))
+        old = ca.vertcat(s.t, *(s.z[k] for k in field.dropped))
+        p = ca.vertcat(s.p, ca.SX.sym("start", len(field.sizes)))
+        named = a.values.function(ca.vertcat(y, s.u), p)
+        f = ca.substitute(
+            column(s.rhs[k] for k in field.kept), old, ca.vertcat(ca.SX(0), *(named[k] for k in field.dropped))
+        )
+        return (
+            Buffered(ca.Function("slope", [z, s.u, p], [ca.densify(f)])),
+            Kernel([z, s.u, p], [f, ca.jacobian(f, z), ca.jacobian(f, s.u)], matrices=[1, 2]),
+            Kernel([z, s.u], [ca.vertcat(y, s.u)]),
+        )
+
+    def encode(self, w: Array) -> Array:
+        whole = np.ones(len(self.field.sizes))
+        whole[self.field.kept] = w[: self.n]
+        return self.symbols.encode(whole)[self.field.kept]
+
+    def points(self, z: Array, u: Array) -> Array:
+        """The field's points w."""
+        return self._states(z, u)[0]
+
+    def run(self, z: Array, u: Array, times: Array, tolerance: float) -> tuple[Array, Array] | None:
+        """An adaptive integration: z at the times, and the steps taken up to each. None if it fails."""
+        from scipy.integrate import odeint
+
+        (point, inputs, constants), (slope,), run = self.slope.inputs, self.slope.outputs, self.slope.run
+        inputs[:], constants[:] = u, self.field.p
+
+        def rhs(state: Array, _: float) -> Array:
+            point[:] = state
+            run()
+            return slope
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # A failure is read from the report.
+            way, report = odeint(
+                rhs, z, times, rtol=tolerance, atol=1e-3 * tolerance * self.sizes, mxstep=100_000, full_output=True
+            )
+        done = report["message"] == "Integration successful." and np.isfinite(way).all()
+        return (way, np.append(0, report["nst"])) if done else None

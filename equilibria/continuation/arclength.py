@@ -15,7 +15,7 @@ from ...models.progress import count_iterations
 
 SMALLEST_STEP = 1e-9
 STALLED, STEP_LIMIT, CLOSED = "stalled", "step limit", "closed"
-RANGE_END, BOUNDARY = "end of range", "boundary"
+RANGE_END, BOUNDARY, UNBOUNDED = "end of range", "boundary", "unbounded"
 
 
 @dataclass(eq=False)
@@ -163,7 +163,7 @@ class Path:
                 if new is not None:
                     bend = max(self.length(new.tangent - here.tangent), 2 * self.length(new.v - guess) / step)
                     smooth = bend <= self.turn and (step < 8 * SMALLEST_STEP or not self.doubts(plain, new))
-                    if smooth and (passed := self._cross(here, new)) is not None:
+                    if smooth and (passed := self.cross(here, new)) is not None:
                         break
                 if (step := step * 0.47) < SMALLEST_STEP:
                     return found, self._stall(here)
@@ -199,7 +199,7 @@ class Path:
         miss = self.length(self.between(here, new, behind / (behind - ahead)) - start.v)
         return self.length(start.v - here.v) if miss < 0.01 * (ahead - behind) else None
 
-    def _cross(self, here: Node, new: Node) -> tuple[list[Node], str] | None:
+    def cross(self, here: Node, new: Node) -> tuple[list[Node], str] | None:
         """The special points of a step and its last node, and the end that it meets; None if it must be shorter."""
         nodes, end = [], ""
         for kind in self.crossed(here, new):

@@ -10,10 +10,11 @@ import numpy as np
 from ...models.numeric import Array
 from ...ocp.newton import newton
 from . import roots, spectra
-from .arclength import BOUNDARY, CLOSED, RANGE_END, STALLED, Node, Path, Steps, find_zero
+from .arclength import BOUNDARY, CLOSED, RANGE_END, SMALLEST_STEP, STALLED, UNBOUNDED, Node, Path, Steps, find_zero
 from .field import FREE, SLACK, Field
 
 MAX_BRANCHES = 30
+_FAR = 1e7  # in scales; a branch that runs off to infinity is cut here
 _OFFSET = 1e-5  # a new branch is picked up this far from its branch point, where the tests have a sign
 
 
@@ -61,9 +62,12 @@ class Branch(Path):
     def inspect(self, node: Node) -> None:
         field, w = self.field, self.point(node.v)
         spectrum = np.linalg.eigvals(field.jacobian(w)) / field.rate
-        node.notes |= {"w": w, "spectrum": spectrum, "real parts": np.sort(spectrum.real), "margin": field.margin(w)}
+        size = np.abs(node.v / self.scale)[:-1].max()
+        limits = {RANGE_END: room_in_range(field, node.v[self.n :]), BOUNDARY: field.margin(w) + SLACK}
+        node.notes |= {"w": w, "spectrum": spectrum, "real parts": np.sort(spectrum.real), "size": size}
+        node.notes["limits"] = limits | {UNBOUNDED: 1 - size / _FAR}
         node.tests = {
-            "BP": self._determinant(node.v, node.tangent),
+            "BP": self._determinant(node.v, node.tangent)[0],
             "LP": node.tangent[-1] / self.scale[-1],
             "H": spectra.hopf_test(spectrum),
         }
@@ -72,23 +76,30 @@ class Branch(Path):
             node.tests[name] = growth[k] if to == FREE else (w[k] - to + 1) / self.scale[k]
 
     def limits(self, node: Node) -> dict[str, float]:
-        return {RANGE_END: room_in_range(self.field, node.v[self.n :]), BOUNDARY: node.notes["margin"] + SLACK}
+        return node.notes["limits"]
 
     def longest(self, node: Node, steps: Steps) -> float:
-        return steps.longest * max(1.0, np.abs(node.v / self.scale)[:-1].max())
+        return steps.longest * max(1.0, node.notes["size"])
 
-    def crossed(self, before: Node, after: Node) -> list[str]:
-        kinds = super().crossed(before, after)
-        # Stability changes, and no test shows it: several eigenvalues cross at once, as in a symmetric model.
-        return kinds or ["multiple"] * bool(_change(before, after))
+    def cross(self, here: Node, new: Node) -> tuple[list[Node], str] | None:
+        """As in `Path`, and the points found must account for every eigenvalue that changes sides."""
+        if (passed := super().cross(here, new)) is None or not passed[0]:
+            return passed
+        nodes, end = passed
+        last = nodes[-1]
+        if last.kind or _change(here, last) <= sum(1 + (node.kind == "H") for node in nodes if node.kind):
+            return passed
+        if self.length(last.v - here.v) > 8 * SMALLEST_STEP:
+            return None
+        # No test shows it, however short the step: several eigenvalues cross at once, as in a symmetric model.
+        critical = min(last.notes["spectrum"], key=lambda value: abs(value.real))
+        notes = last.notes | {"multiple": True, "frequency": abs(critical.imag) * self.field.rate}
+        return [*nodes[:-1], dataclasses.replace(last, notes=notes, kind="H" if critical.imag else "BP")], end
 
     def doubts(self, nodes: list[Node], new: Node) -> bool:
         here = nodes[-1]
-        kinds = super().crossed(here, new)
+        kinds = self.crossed(here, new)
         if len(kinds) > 1 and self.length(new.v - here.v) > 1e-4:
-            return True
-        change, real = _change(here, new), sum(kind != "H" for kind in kinds)
-        if change > real + 2 * ("H" in kinds):
             return True
         if np.abs(new.notes["real parts"]).min() <= 1e-14 < 1e-9 < np.abs(here.notes["real parts"]).min():
             return True  # A step that lands just on a crossing would hide it.
@@ -102,11 +113,7 @@ class Branch(Path):
     def special(self, kind: str, before: Node, after: Node) -> Node | None:
         if kind == "BP":
             return self._branch_point(before, after)
-        if kind == "multiple":
-            critical = min(after.notes["spectrum"], key=lambda value: abs(value.real))
-            notes = after.notes | {"multiple": True, "frequency": abs(critical.imag) * self.field.rate}
-            return dataclasses.replace(after, notes=notes, kind="H" if critical.imag else "BP")
-        kinds = super().crossed(before, after)
+        kinds = self.crossed(before, after)
         if kind == "LP" and any(other not in ("LP", "H") for other in kinds):
             # The side branch of a pitchfork turns at the branch point itself, which is no fold.
             if self.length(after.v - before.v) > 1e-4:
@@ -122,17 +129,18 @@ class Branch(Path):
             node.kind, node.notes = "BP", node.notes | {"face": face}
         return node
 
-    def _determinant(self, v: Array, tangent: Array) -> float:
-        sign, logarithm = np.linalg.slogdet(np.concatenate([self.jacobian(v) * self.scale, [tangent / self.scale]]))
-        # Compressed, so that it neither overflows nor is mistaken for rounding.
-        return float(sign * np.logaddexp(0, logarithm + 30))
+    def _determinant(self, v: Array, tangent: Array) -> tuple[float, float]:
+        """The sign, and the logarithm of the size, of a determinant that vanishes at branch points only."""
+        return np.linalg.slogdet(np.concatenate([self.jacobian(v) * self.scale, [tangent / self.scale]]))
 
     def _branch_point(self, before: Node, after: Node) -> Node | None:
         """By Moore's system, which is regular where the branch's own equations are not."""
         n, scale = self.n, self.scale
+        typical = max(self._determinant(node.v, node.tangent)[1] for node in (before, after))
 
         def determinant(share: float) -> float:
-            return self._determinant(self.between(before, after, share), before.tangent)
+            sign, logarithm = self._determinant(self.between(before, after, share), before.tangent)
+            return sign * np.exp(logarithm - typical)
 
         if (share := find_zero(determinant, 1e-6)) is None:
             return None

@@ -16,7 +16,7 @@ from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
 from ...ocp.solvers.catalogue import Solver
 from . import roots, spectra
-from .arclength import STALLED, STEP_LIMIT, Node, Steps
+from .arclength import BOUNDARY, STALLED, STEP_LIMIT, Node, Steps
 from .branches import Traced, same_point, trace_branches
 from .families import Families, from_hopf_points, unfinished
 from .field import Field, read_range, require_newton
@@ -115,6 +115,8 @@ def bifurcation(
             for end, node in zip(curve.ends, (curve.nodes[0], curve.nodes[-1]), strict=True):
                 if end in (STALLED, STEP_LIMIT):
                     cautions.append(unfinished(_CURVES[curve.kind], end, _where(field, node.notes["w"])))
+                elif end == BOUNDARY and curve.kind == "steady" and not node.kind:
+                    cautions.append(f"A branch leaves the model's ranges at {_where(field, node.notes['w'])}.")
     notes += [
         f"Several eigenvalues cross at once at {_where(field, node.notes['w'])}; what is born there was not followed."
         for node in special

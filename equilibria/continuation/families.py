@@ -16,7 +16,7 @@ from .field import Field
 from .flow import Flow
 from .orbits import HOPF, Orbits
 
-DETAIL = 1e-5  # the size allowed to the last coefficient of each interval's polynomial
+DETAIL = 1e-6  # the size allowed to the last coefficient of each interval's polynomial
 _CHECKED = 12
 
 

@@ -185,7 +185,7 @@ class Field:
         points = np.atleast_2d(points)
         states = self.values(points)[:, : len(self.sizes)]
         slopes, jacobians = self.whole(states, points[:, self.n :], self.constants)
-        reach = np.nan_to_num(np.abs(jacobians), posinf=0) @ self.sizes
+        reach = (np.nan_to_num(np.abs(jacobians), posinf=0) * np.maximum(self.sizes, np.abs(states))[:, None]).sum(2)
         errors = (np.abs(slopes) / np.maximum(reach, 1e-3 * self.rate * self.sizes)).max(axis=0)
         worst = self.model.states[int(np.argmax(errors))]
         return [

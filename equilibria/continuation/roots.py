@@ -15,6 +15,8 @@ def solve(field: Field, starts: Array, faces: Array, iterations: int = 40) -> tu
     """Newton's method from each start on its face: the points, and which of them are admissible steady states."""
     n, scale = field.n, field.scale[: field.n]
     points = field.pin(starts, faces)
+    if not len(points):
+        return points, np.zeros(0, bool)
     faces = np.broadcast_to(faces, (len(points), n))
     with np.errstate(all="ignore"):
         rows = np.nan_to_num(np.abs(field.equations(points, faces)[1][..., :n]), posinf=0) @ scale
@@ -44,7 +46,11 @@ def solve(field: Field, starts: Array, faces: Array, iterations: int = 40) -> tu
     if iterations > 10 and (late := np.flatnonzero(errors > 1e-15)).size:
         errors[late] = rounds(late, iterations - 10)
     if iterations > 10 and (close := np.flatnonzero(errors < 1e-13)).size:
-        rounds(close, 40, 0.0)  # Towards a degenerate root the residual falls long before the error does.
+        # Towards a degenerate root the residual falls long before the error does.
+        with np.errstate(all="ignore"):
+            local = np.abs(field.equations(points[close], faces[close])[1][..., :n]) @ scale
+        rows[close] = np.fmin(rows[close], np.maximum(local, 1e-3 * field.rate * scale))
+        rounds(close, 40, 0.0)
     points = field.pin(points, faces)
     with np.errstate(all="ignore"):
         near = np.abs(points[:, :n] / scale).max(axis=1) < 1e9
@@ -131,11 +137,12 @@ def first_steady_state(field: Field, seed: int) -> tuple[Array, Array] | None:
 
     def best(starts: Array, faces: Array, within: float) -> tuple[Array, Array] | None:
         points, found = solve(field, starts, faces)
+        found &= np.isfinite(field.jacobian(points)).all(axis=(1, 2))
         points, faces = points[found], faces[found]
         distances = np.linalg.norm((points - field.start) / field.scale, axis=1)
         elsewhere = (faces != face).sum(axis=1) * (distances > 0.005)
         order = np.lexsort((distances, elsewhere))
-        singular = np.linalg.svd(np.nan_to_num(field.jacobian(points)), compute_uv=False)[:, -1] < 1e-7 * field.rate
+        singular = np.linalg.svd(field.jacobian(points), compute_uv=False)[:, -1] < 1e-7 * field.rate
         for tried, k in enumerate(order):
             # Telling a degenerate point from a continuum is slow, so only the nearest few get the chance.
             if distances[k] <= within and not (singular[k] and (tried > 2 or spreads(field, points[k]))):

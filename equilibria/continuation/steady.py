@@ -163,6 +163,9 @@ def _sort_out(field: Field, points: Array) -> tuple[list[Array], list[tuple[int,
                     "A continuum does not end at the edge of a range; its listed ends are where it was left."
                 )
         else:
+            # A flat continuum holds the points in its plane; a bent one, those to which a midpoint leads back.
+            offsets, plane = (points - w) / field.scale, np.array(directions)
+            waiting &= np.abs(offsets - offsets @ plane.T @ plane).max(axis=1) > 1e-5
             middles = (points[waiting] + w) / 2
             landed, found = roots.solve(field, middles, field.face_of(w))
             waiting[waiting] = ~(found & (_gap(field, landed, middles) <= 0.2 * _gap(field, points[waiting], w)))

@@ -213,3 +213,19 @@ def test_a_model_without_a_branch_is_told_so():
         bifurcation(INFODEMIC.with_parameters(mu="0.1 + t"), {"r": (0, 2)})
     with pytest.raises(SolveError, match="No isolated steady state"):
         bifurcation(system({"x": "a + x^2"}, [0], a=1), {"a": (0.5, 2)})
+
+
+def test_a_branch_that_runs_off_to_infinity_is_cut():
+    diagram = bifurcation(system({"x": "1 - a*x"}, [1], a=1), {"a": (-1, 2)})
+    assert sorted(diagram.curves[0]["ends"]) == ["end of range", "unbounded"]
+
+
+def test_the_threshold_of_a_model_with_many_groups():
+    groups = range(8)
+    mixing = np.diag([1 + g / 10 for g in groups]) + 0.1
+    rates = {f"S{g} -> I{g}": " + ".join(f"b*{mixing[g, h]}*I{h}" for h in groups) for g in groups}
+    rates |= {f"I{g} -> R{g}": 0.2 for g in groups} | {f"R{g} -> S{g}": 0.001 for g in groups}
+    start = {f"{state}{g}": share for g in groups for state, share in zip("SIR", (0.9, 0.1, 0), strict=True)}
+    diagram = bifurcation(Model(rates=rates, parameters={"b": 0.5}, initial=start), {"b": (0.01, 1)})
+    assert places(diagram, "BP").ravel() == pytest.approx(0.2 / np.linalg.eigvalsh(mixing)[::-1], abs=1e-9)
+    assert len(diagram.conserved) == 8 and len(diagram.curves) == 2

@@ -193,3 +193,10 @@ def test_the_scenarios_run_and_draw(cli, tmp_path, name):
 def test_a_scenario_without_a_cycle_exits_with_1(cli):
     code, record, _ = cli("run", "infodemic-cycle", "--set", "parameters.r=0.09", "--json")
     assert code == 1 and record["results"]["steady_state"]["V"] == pytest.approx(0.6043308, abs=1e-7)
+
+
+def test_a_plane_of_steady_states_is_one_continuum():
+    model = Model(
+        rates={"S -> I": "I", "V -> I": "0.1*I", "I -> R": 0.2}, initial={"S": 0.5, "V": 0.4, "I": 0.1, "R": 0}
+    )
+    assert [continuum["dimension"] for continuum in steady_states(model).continua] == [2]

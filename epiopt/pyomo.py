@@ -68,9 +68,11 @@ def export(
         if os.path.lexists(target) and not overwrite:
             raise InputError("", f"{target} exists; choose another name or add --overwrite.")
     model = to_model(source, overrides)
-    if any(True for _ in model.component_objects(mpec.Complementarity)):
-        # The NL format has complementarity; Pyomo's GAMS writer has not, so there each pair becomes a product.
-        pyo.TransformationFactory("mpec.nl" if path.suffix == ".nl" else "mpec.simple_nonlinear").apply_to(model)
+    if pairs := list(model.component_objects(mpec.Complementarity)):
+        if path.suffix == ".nl":
+            _mark_for_nl(model, pairs)
+        else:  # Pyomo's GAMS writer has no complementarity, so each pair becomes a product.
+            pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(model)
     with tempfile.TemporaryDirectory() as folder:
         try:
             model.write(str(Path(folder) / f"program{path.suffix}"), io_options={"symbolic_solver_labels": True})
@@ -79,6 +81,19 @@ def export(
         for target in targets:
             write_one(target, (Path(folder) / f"program{target.suffix}").read_bytes(), overwrite)
     return targets[::-1]
+
+
+def _mark_for_nl(model: Any, pairs: list[Any]) -> None:
+    """What the transformation mpec.nl would do, but that it fails on a variable with two bounds."""
+    for pair in pairs:
+        variable, body = pair.paired
+        pair.level = pyo.Var(initialize=body())
+        pair.definition, pair.c = pyo.Constraint(expr=pair.level == body), pyo.Constraint(expr=pair.level >= 0)
+        if variable.has_lb() or variable.has_ub():
+            pair.c._vid, pair.c._complementarity = id(variable), variable.has_lb() + 2 * variable.has_ub()
+        else:
+            pair.c.set_value(pair.level == 0)
+        model.reclassify_component_type(pair, pyo.Block)
 
 
 @pyo.SolverFactory.register("epiopt", doc="epiopt's back ends, with no solver executable")

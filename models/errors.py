@@ -67,6 +67,8 @@ def choice(key: str, kind: str, name: object, valid: Iterable[str]) -> str:
 
 def number(key: str, value: object, low: float = -math.inf, high: float = math.inf, *, infinite: bool = False) -> float:
     """`value` as a float within [low, high]. With `infinite`, also inf and the texts "inf" and "-inf"."""
+    if type(value) is float and low <= value <= high and math.isfinite(value):
+        return value
     if isinstance(value, str) and value.strip() in ("inf", "+inf", "-inf"):
         value = float(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -8,6 +8,7 @@ No text ever reaches `eval`. A tree is made of nested tuples, so it pickles and 
 from __future__ import annotations
 
 import functools
+import graphlib
 import math
 import numbers
 import operator
@@ -280,6 +281,23 @@ class Constraint:
         """left - right: positive where an inequality is broken."""
         tree = ("sum", ((1, self.left.tree), (-1, self.right.tree)))
         return Expression(write(tree), tree, self.left.key)
+
+
+def in_order(formulas: Mapping[str, Expression]) -> dict[str, Expression]:
+    """Named formulas, each after those that it uses."""
+    try:
+        return {name: formulas[name] for name in _order(tuple((name, f.names) for name, f in formulas.items()))}
+    except graphlib.CycleError as error:
+        circle = error.args[1]
+        raise InputError(formulas[circle[0]].key, f"defined in a circle: {' -> '.join(circle)}.") from None
+
+
+@functools.lru_cache(maxsize=64)
+def _order(uses: tuple[tuple[str, tuple[str, ...]], ...]) -> list[str]:
+    known = dict(uses)
+    return list(
+        graphlib.TopologicalSorter({name: [n for n in names if n in known] for name, names in uses}).static_order()
+    )
 
 
 def write(tree: Tree) -> str:

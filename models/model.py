@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import graphlib
 import math
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -16,7 +15,7 @@ import numpy as np
 from .bounds import Bounds
 from .curves import Schedule
 from .errors import InputError, choice, listed, number, shown, table, unknown
-from .expressions import NAME, Expression, Tree, write
+from .expressions import NAME, Expression, Tree, in_order, write
 from .numeric import Array
 
 MAX_STATES = 2000
@@ -169,15 +168,8 @@ class Model:
     @property
     def definitions(self) -> dict[str, Expression]:
         """Outputs, and parameters given by expressions, each after those that it uses."""
-        found = {
-            name: value for name, value in self._parameters.items() if isinstance(value, Expression)
-        } | self._outputs
-        uses = {name: [other for other in formula.names if other in found] for name, formula in found.items()}
-        try:
-            return {name: found[name] for name in graphlib.TopologicalSorter(uses).static_order()}
-        except graphlib.CycleError as error:
-            circle = error.args[1]
-            raise InputError(found[circle[0]].key, f"defined in a circle: {' -> '.join(circle)}.") from None
+        found = {name: value for name, value in self._parameters.items() if isinstance(value, Expression)}
+        return in_order(found | self._outputs)
 
     @property
     def structure(self) -> Hashable:
@@ -281,8 +273,8 @@ class Model:
             key = f"model.ranges.{name}"
             bounds = Bounds.read(key, ends)
             self._ranges[choice(key, "state or output", name, [*self.states, *self._outputs])] = bounds.min, bounds.max
+        known = ["t", *self.states, *self._outputs, *self.parameter_names] if labels else []
         for name, label in table("model.labels", labels or {}).items():
-            known = ["t", *self.states, *self._outputs, *self.parameter_names]
             self._labels[choice(f"model.labels.{name}", "name", name, known)] = str(label)
 
     def _checked_start(self, name: str, value: float, note: str = "") -> float:
@@ -325,7 +317,7 @@ class Model:
             if name not in known:
                 error = unknown(f"parameters.{name}", "parameter", name, known)
                 raise InputError(error.key, f"{error.reason} Nothing uses this name.")
-        if self.definitions:
+        if any(isinstance(value, Expression) for value in self._parameters.values()):
             for name, start in self.values_at_start().items():
                 if name in self._specs:
                     self.check_range(f"parameters.{name}", name, start)

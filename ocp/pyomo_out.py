@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .program import Program
 
 # Pyomo's writers copy a shared part wherever it is used, so a part of more nodes than this becomes a variable.
-_LARGEST = 300
+_LARGEST = 40
 
 _ALGEBRAIC: dict[str, Any] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
@@ -122,7 +122,7 @@ def to_pyomo(program: Program, request: Request, *, algebraic: bool = False) -> 
     for k, (name, row, low, high) in enumerate(zip(row_names, rows, request.row_lower, request.row_upper, strict=True)):
         body = row.formula + 0 * variables[0] if isinstance(row.formula, float) else row.formula
         if k in paired:
-            add(name, _pair(variables[paired[k]], body))
+            add(name, _pair(variables[paired[k]], body)).paired = variables[paired[k]], body
         elif low == high:
             add(name, pyo.Constraint(expr=body == float(low)))
         elif np.isfinite([low, high]).any():

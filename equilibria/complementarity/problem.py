@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-import graphlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from ...models.bounds import Bounds
 from ...models.errors import InputError, choice, count, number, table, unknown
-from ...models.expressions import Constraint, Expression
+from ...models.expressions import Constraint, Expression, in_order
 from ...models.model import check_name
 from ...ocp.solvers.catalogue import Solver
 
@@ -47,7 +46,10 @@ class Problem:
             choice(key := f"problem.conditions.{name}", "variable", name, given): Expression.read(key, source)
             for name, source in table("problem.conditions", self.conditions).items()
         }
-        fields["definitions"] = _in_order(table("problem.definitions", self.definitions))
+        named = table("problem.definitions", self.definitions).items()
+        fields["definitions"] = in_order(
+            {check_name(key := f"problem.definitions.{n}", n): Expression.read(key, source) for n, source in named}
+        )
         fields["constraints"] = Constraint.read_all("problem.constraints", self.constraints)
         fields["parameters"] = {
             n: number(f"parameters.{n}", v) for n, v in table("parameters", self.parameters).items()
@@ -77,17 +79,6 @@ class Problem:
 
     def with_parameters(self, values: Mapping[str, float] | None = None, /, **more: float) -> Problem:
         return dataclasses.replace(self, parameters={**self.parameters, **(values or {}), **more})
-
-
-def _in_order(sources: Mapping[str, Any]) -> dict[str, Expression]:
-    found = {
-        check_name(key := f"problem.definitions.{n}", n): Expression.read(key, source) for n, source in sources.items()
-    }
-    uses = {name: [other for other in formula.names if other in found] for name, formula in found.items()}
-    try:
-        return {name: found[name] for name in graphlib.TopologicalSorter(uses).static_order()}
-    except graphlib.CycleError as error:
-        raise InputError("problem.definitions", f"defined in a circle: {' -> '.join(error.args[1])}.") from None
 
 
 @dataclass(frozen=True)

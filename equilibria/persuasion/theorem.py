@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import collections
+import functools
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from ...models.errors import InputError
 from ...models.model import Model
 
-NAMES = ("beta_P", "beta_U", "alpha", "gamma", "C_P", "C_U", "L", "mu_S", "mu_I")
+_Numbers = collections.namedtuple("_Numbers", "beta_P beta_U alpha gamma C_P C_U L mu_S mu_I")
+NAMES = _Numbers._fields
 
 
 class Prediction(NamedTuple):
@@ -43,6 +45,11 @@ def mu_max(model: Model) -> float:
     m = _numbers(model)
     if not _regular(m):
         raise InputError("parameters", "mu_max needs C_P < C_U, gamma < alpha*beta_P, beta_P < beta_U and alpha < 1.")
+    return _mu_max(m._replace(mu_S=0, mu_I=1))
+
+
+@functools.lru_cache(maxsize=16)
+def _mu_max(m: Any) -> float:
     return 0.0 if _gain(m, 0, 0) >= 0 else _root(lambda mu: _gain(m, 0, mu))
 
 
@@ -74,7 +81,7 @@ def theorem_1(model: Model) -> Prediction:
 
 
 def _numbers(model: Model) -> Any:
-    return SimpleNamespace(**constants(model))
+    return _Numbers(**constants(model))
 
 
 def _regular(m: Any) -> bool:

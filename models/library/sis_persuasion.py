@@ -6,6 +6,7 @@ The paper prints the utilities for mu_I = 1 only; here they hold for any mu_I.
 
 from __future__ import annotations
 
+import functools
 from math import inf
 from typing import Any
 
@@ -23,7 +24,11 @@ _DYNAMICS = {
 
 def sis_persuasion(*, dynamics: str = "logit", **parameters: Any) -> Model:
     """SIS epidemic in which a signal about one's own state sways the choice to protect (Maitra, Hota and Paré)."""
-    revision = _DYNAMICS[choice("model.dynamics", "dynamics", dynamics, _DYNAMICS)]
+    return _model(_DYNAMICS[choice("model.dynamics", "dynamics", dynamics, _DYNAMICS)]).with_parameters(parameters)
+
+
+@functools.cache
+def _model(revision: str) -> Model:
     return Model(
         name="sis-persuasion",
         equations={
@@ -67,4 +72,4 @@ def sis_persuasion(*, dynamics: str = "logit", **parameters: Any) -> Model:
             "dU_S": 'gain from protecting if shown "S"',
             "dU_I": 'gain from protecting if shown "I"',
         },
-    ).with_parameters(parameters)
+    )

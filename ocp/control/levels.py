@@ -1,4 +1,4 @@
-"""Controls with discrete levels: every policy where they are few enough, else relax, round and repair."""
+"""Many policies that hold still in windows, simulated at once: enumeration, rounding and local repair."""
 
 from __future__ import annotations
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, Future
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from .certificate import VIOLATION
 from .estimate import gap_of
 from .guesses import constant, constants, random_values
 from .job import Job, Rating
+from .methods import Method
 from .plan import Iterate, Plan, Policy
+from .problem import Problem
 
 _STARTS = 12
 _STAGES = (48, 96, 192)
@@ -22,8 +25,9 @@ _STAGES = (48, 96, 192)
 class Search:
     """After `run`: `best` is the lowest converged iterate, if any, and `guess` the best feasible start."""
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    def __init__(self, job: Job, executor: Executor | None = None) -> None:
+        self.job, self.executor = job, executor
+        self._ahead: dict[Plan, Future[Iterate]] = {}  # solves that the executor has been given
         self.solved: list[Iterate] = []
         self.failed: list[tuple[Iterate, Plan]] = []
         self.guess: tuple[float, Plan] | None = None
@@ -61,10 +65,28 @@ class Search:
                 self.polish(self.guess[1])
             if (self.solved or (self.guess and not job.system.smooth)) and not method.starts:
                 return
-        for k, plan in enumerate(self._starts(method.starts or _STARTS)):
+        try:
+            self._multistart(grid)
+        finally:
+            for future in self._ahead.values():
+                future.cancel()
+
+    def _multistart(self, grid: bool) -> None:
+        job, method = self.job, self.job.method
+        starts: Iterable[tuple[Plan, str]] = (
+            (plan, "near" if k and job.rate(plan, self.scales).violation <= VIOLATION else "cold")
+            for k, plan in enumerate(self._starts(method.starts or _STARTS))
+        )
+        if self.executor:
+            starts = list(starts)
+            self._ahead = {
+                plan: self.executor.submit(_optimise, job.problem, method, job.cost_floor, plan, mode)
+                for plan, mode in starts
+            }
+        for k, (plan, mode) in enumerate(starts):
             self.kinds["multistart"] = None
             progress(f"Start {k + 1}" + (f": the best cost so far is {self.best.cost:.7g}" if self.best else ""))
-            self.polish(plan, "near" if k and self._rate(plan).violation <= VIOLATION else "cold")
+            self.polish(plan, mode)
             if self.solved and method.search == "local":
                 return
             if k == 3 and grid and job.system.affine and not self._agreed():
@@ -127,12 +149,12 @@ class Search:
                     )
                     mesh = job.mesh(len(mesh) - 1, horizon)
                 plan = self._plan(Policy.steps(np.linspace(mesh[0], mesh[-1], periods + 1), values).on(mesh, 0))
-                rating = self._rate(plan)
+                rating = job.rate(plan, self.scales)
                 pool.append((rating.cost / self.scales.cost + rating.violation, plan))
             merit, plan = pool.pop(int(np.argmin([merit for merit, _ in pool])))
             if np.isfinite(merit):
                 yield plan
-        if not self.starts:
+        if not usable and not any(np.isfinite(merit) for merit, _ in pool):
             # No policy can be simulated to the end, but the program may still be solved from a state that stays put.
             still = dataclasses.replace(
                 self.constants[0].path, breaks=self.mesh[[0, -1]], coefficients=job.first[None, None]
@@ -173,8 +195,11 @@ class Search:
     def polish(self, plan: Plan, mode: str = "near") -> Iterate | None:
         """Solve from a plan. If that ends worse than the best guess began, go again within a box that follows along."""
         job, rating = self.job, self._rate(plan)
-        patient = mode == "cold" or (job.system.smooth and not self.solved)
-        iterate = job.optimise(plan, mode, iterations=400 if patient else 100 if job.system.smooth else 50)
+        iterate = (
+            self._ahead.pop(plan).result()
+            if plan in self._ahead
+            else job.optimise(plan, mode, None, _patience(job, mode))
+        )
         ceiling = rating.cost + 1e-4 * iterate.scales.cost
         leading = self.guess is not None and self.guess[1] is plan and not (self.best and self.best.cost <= ceiling)
         if leading and job.system.smooth and not job.solver.limited and mode != "cold":
@@ -208,3 +233,14 @@ class Search:
             if free.outcome.converged and free.cost <= ceiling:
                 return free
         return None
+
+
+def _patience(job: Job, mode: str) -> int:
+    return 400 if mode == "cold" else 150 if job.system.smooth else 50
+
+
+def _optimise(problem: Problem, method: Method, cost_floor: float, plan: Plan, mode: str) -> Iterate:
+    """One start, as a worker does it."""
+    job = Job(problem, method)
+    job.cost_floor = cost_floor
+    return job.optimise(plan, mode, None, _patience(job, mode))

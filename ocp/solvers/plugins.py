@@ -86,7 +86,7 @@ def _uno(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
     tolerance = max(settings.tolerance, 1e-10)
     own: dict[str, Any] = {"preset": "filtersqp", "logger": "SILENT", "max_iterations": settings.iterations}
     own |= {"primal_tolerance": tolerance, "dual_tolerance": tolerance} | (
-        {} if settings.start == "cold" else {"TR_radius": 0.01}
+        {} if settings.start == "cold" else {"TR_radius": 1e-4}
     )
     return {"uno": own | dict(settings.options)}
 

@@ -9,6 +9,7 @@ import io
 import itertools
 import math
 import re
+import unicodedata
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,6 +25,8 @@ MAX_BYTES = 64 * 2**20
 MAX_CELLS = 5_000_000
 
 _SPACING = re.compile(r"(?<=\d)[\s'’_](?=\d{3}(?!\d))")
+_MISSING = re.compile(r"(?i)nan|n/?a|null|none|-?inf(inity)?|#.*[!?a]|[-?.]+")
+_CORNER = re.compile(r"(?i)(ages?)?[ _]?(groups?|bands?|class)?")  # what heads a column of labels
 # By decimal mark: a number, whose thousands may be set apart by the other mark.
 _NUMBER = {
     mark: re.compile(
@@ -111,15 +114,16 @@ def read_matrix(key: str, path: Path) -> tuple[list[str], Array]:
     header = (
         rows[0] - 1 if rows[0] and sum(cell != "" for cell in grid.rows[rows[0] - 1]) >= max(2, width - 1) else None
     )
-    first = [grid.rows[row][0] for row in rows]
-    labelled = not all(grid.is_number(row, 0) for row in rows[1:]) or grid.rows[rows[0]][0] == ""
-    labelled = labelled or not grid.is_number(rows[0], 0) or (len(rows) == width - 1 and _counts_up(first))
-    top = grid.rows[rows[0]]
+    first, top = [grid.rows[row][0] for row in rows], grid.rows[rows[0]]
+    labelled = not any(grid.is_number(row, 0) for row in rows[1:] or rows)
+    labelled = labelled or (len(rows) == width - 1 and _counts_up(first))
     # Labels that are numbers, such as ages, look like data.
-    if header is None and len(rows) == width - labelled + 1 and (labelled or _counts_up(top)):
+    if header is None and len(rows) == width + 1 and _counts_up(top):
         header, rows = rows[0], rows[1:]
-    elif header is None and len(rows) == width > 3 and top[1:] == first[1:] and _counts_up(top[1:]):
-        header, rows, labelled = rows[0], rows[1:], True
+    elif header is None and len(rows) == width > 1 and _counts_up(top[1:]):
+        mirrored = list(map(_label, top[1:])) == list(map(_label, first[1:]))
+        if labelled or (mirrored and (width > 3 or not grid.is_number(rows[0], 0))):
+            header, rows, labelled = rows[0], rows[1:], True
     if len(rows) != width - labelled:
         raise grid.fault(f"expected a square matrix, found {len(rows)} rows of {width - labelled} numbers.")
     values = np.array([[grid.number(row, place) for place in range(labelled, width)] for row in rows])
@@ -145,6 +149,8 @@ def read_counts(key: str, path: Path) -> tuple[list[str], Array]:
             raise grid.fault(f"expected a column of counts, with or without labels, found {len(places)} columns.")
         if len(places) == 2 and not any(grid.is_number(row, places[1]) for row in rows):
             places.reverse()
+        if len(places) == 2 and len(rows) > 1 and _CORNER.fullmatch(str(grid.rows[rows[0]][places[0]])):
+            rows = rows[1:]  # The header of the counts is a number, such as a year.
         labels = [_label(grid.rows[row][places[0]]) for row in rows] if len(places) == 2 else []
         values = [grid.number(row, places[-1]) for row in rows]
     if labels and labels[-1].lower() in ("total", "sum", "all"):
@@ -153,12 +159,16 @@ def read_counts(key: str, path: Path) -> tuple[list[str], Array]:
 
 
 def _body(grid: Grid, least: int) -> list[int]:
-    """The rows from the first to the last that hold at least so many numbers."""
-    places = range(len(grid.rows[0]))
-    full = [row for row in range(len(grid.rows)) if sum(grid.is_number(row, place) for place in places) >= least]
-    if not full:
+    """The rows of data: from the first to the last with so many numbers, and neighbours whose numbers are spoilt."""
+    rows, places = range(len(grid.rows)), range(len(grid.rows[0]))
+    data = [row for row in rows if sum(grid.is_number(row, place) for place in places) >= least]
+    if not data:
         raise grid.fault("found no rows of numbers.")
-    return list(range(full[0], full[-1] + 1))
+    data += [row for row in rows if _MISSING.fullmatch(str(grid.rows[row][-1]))]
+    if full := [row for row in rows if len(places) > 1 and "" not in grid.rows[row]]:
+        # Whatever follows a header is data.
+        data += [min(full[0] + 1, max(data)), *full[1:]]
+    return list(range(min(data), max(data) + 1))
 
 
 def _counts_up(cells: list[Any]) -> bool:
@@ -181,7 +191,7 @@ def _distinct(grid: Grid, labels: list[str]) -> list[str]:
 
 def _readings(cell: str) -> dict[str, float]:
     """The number that a text is under each decimal mark that fits it."""
-    text = _SPACING.sub("", cell.replace("−", "-"))
+    text = _SPACING.sub("", unicodedata.normalize("NFKC", cell).replace("−", "-"))
     return {
         mark: float(text.replace("," if mark == "." else ".", "").replace(",", "."))
         for mark, pattern in _NUMBER.items()

@@ -61,7 +61,7 @@ def certify(system: System, path: Curve, tolerance: float, effort: int = 1) -> t
     y = path.on(mesh, PLACES).reshape(*p.shape[:-1], -1)
     a, scale = system.at("choice", y, p), system.scale(y)
     played = play(system, mesh, march(system, "shares under", mesh, game.start, a, p), a, p)
-    names = [*game.model.member.states, *(f"the value of {state}" for state in game.places)]
+    names = system.names
 
     def worst(name: str, faults: Array, times: Array, allowed: float, names: list[str] = names) -> Check:
         piece, group, entry = np.unravel_index(np.argmax(faults), faults.shape)

@@ -17,6 +17,7 @@ from ...ocp.solvers.catalogue import Solver
 from .certificate import certify
 from .equilibrium import Equilibrium
 from .game import Game
+from .marching import PLACES, march
 from .mesh import MAX_NUMBERS, even_mesh, local_errors, most_steps, refined, sampled, stable_parts
 from .methods import Collocation, FixedPoint, Method, Sweeps
 from .structured import newton
@@ -60,10 +61,23 @@ def _inspect(system: System) -> bool:
     y = np.concatenate([game.start, system.terminal(game.start)[0]], axis=1)
     p = system.data_on(even_mesh(system, 20), (0.5,))[:, 0]
     flat = system.is_flat(np.broadcast_to(y, (len(p), *y.shape)), p)
-    names = [*game.model.member.states, *(f"the value of {state}" for state in game.places)]
     for _, entry in np.argwhere(~np.isfinite(system.slope(y, system.data(0.0)))):
-        raise SolveError(f"The equation for {names[entry]} is undefined at t = 0: a rate or a cost is NaN or infinite.")
+        raise SolveError(f"The equation for {system.names[entry]} is undefined at t = 0: see its rates and costs.")
     return flat
+
+
+def _undefined(system: System) -> str:
+    """The first equation that is undefined on the course of people who ignore the future, as a sentence."""
+    game, mesh = system.game, even_mesh(system, min(2000, most_steps(system)))
+    p = system.data_on(mesh, PLACES)
+    u = np.zeros((*p.shape[:-1], system.nu))
+    x = march(system, "shares", mesh, game.start, u, p)
+    slopes = system.slope(np.concatenate([x, u], axis=-1), p)[:, 0]
+    for step, group, entry in np.argwhere(~np.isfinite(slopes)):
+        if np.abs(x[step, 0, group, : system.nu]).max() <= 2:
+            return f"The equation for {system.names[entry]} is undefined near t = {mesh[step]:.4g}."
+        return f"Near t = {mesh[step]:.4g} a rate is undefined, or too fast for this horizon."
+    return ""
 
 
 def _most_intervals(system: System, degree: int) -> int:
@@ -147,7 +161,8 @@ class _Search:
         found = start is not None and not self.flat and self.attempt(self.mesh, start)
         found = found or self.begin() or self.continuation()
         if not found:
-            return _answer(system, self.path, self.method, self.ran, f"No equilibrium was found: {self.why}")
+            why = f"No equilibrium was found: {self.why} {_undefined(system)}".strip()
+            return _answer(system, self.path, self.method, self.ran, why)
         self.refine(self.tolerance / 2)
         if self.flat and (best := self.sharpen()):
             return best

@@ -142,6 +142,7 @@ class System:
         self.game, self.groups, self.weights = game, model.size, model.w * model.m
         self.foresight, self.smoothing, self.rounding = 1.0, smoothing, rounding
         self.nx, self.nu, self.nz = len(model.member.states), len(game.places), len(model.mixing)
+        self.names = [*model.member.states, *(f"the value of {state}" for state in game.places)]
         self.values = {n: v for n, v in model.parameters.items() if n not in game.controls} | dict(extra or {})
         definitions: Definitions = dict(model.member.outputs)
         numbers: dict[str, Any] = dict.fromkeys(KNOBS, 0.0)

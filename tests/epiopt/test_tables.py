@@ -47,10 +47,19 @@ def test_matrices_as_people_save_them(file, text, labels, encoding):
         "Alter;Zahl\na;1.200.500\nb;800",
         "a,b\n1200500,800",
         "1200500,800",
+        "Age group,2020\na,1200500\nb,800",
     ],
 )
 def test_counts_as_people_save_them(file, text):
     assert read_counts("key", file(text))[1].tolist() == [1200500, 800]
+
+
+@pytest.mark.parametrize(
+    "text", ["age,n\na,\nb,2\nc,3", "age,n\na,1\nb,2\nc,about 3", "n/a\n2\n3", "a,1\nb,2\nc,#REF!"]
+)
+def test_a_spoilt_count_is_not_taken_for_a_title(file, text):
+    with pytest.raises(InputError, match="expected a number"):
+        read_counts("key", file(text))
 
 
 def test_a_workbook(tmp_path):
@@ -67,6 +76,7 @@ def test_a_workbook(tmp_path):
         ("1.5,2,3\n4.5,5,6", "2 rows of 3"),
         ("1,2,3\n4,,6\n7,8,9", "line 2: expected a number in column 2"),
         ("1.200;2\n3;4", "could be 1.2 or 1200"),
+        ("NaN,2.5,3\n4,5,6\n7,8,9", "line 1: expected a number in column 1"),
         ("\n\n", "is empty"),
         ("PK\3\4 broken", "xlsx"),
     ],

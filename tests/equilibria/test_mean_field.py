@@ -176,6 +176,11 @@ def test_bad_games_are_refused(make, words):
         mf.solve(make())
 
 
+def test_an_undefined_cost_is_named():
+    with pytest.raises(SolveError, match="the value of S is undefined near t ="):
+        mf.solve(own("(1 - a)^2 + sqrt(I - 0.009)"))
+
+
 GUIDELINE = {"design": {"lamS": [0.3, 1], "lamI": [0.3, 1]}, "starts": 1}
 COST = "5*prevalence + (0.9 - lamS)^2 + (0.9 - lamI)^2"
 
@@ -204,6 +209,7 @@ def test_the_regulator_rejects_a_design_that_is_not_optimal(monkeypatch):
     monkeypatch.setattr(
         regulator._Task, "optimise", lambda *given: (found := optimise(*given))._replace(design=found.design - 0.05)
     )
+    monkeypatch.setattr(regulator, "refined", lambda system, path, *_: path.breaks)
     wrong = mf.regulate(SMALL, running_cost=COST, knots=2, strict=False, **GUIDELINE)
     assert {check.name for check in wrong.certificate.failures} == {"objective", "neighbours"}
 

@@ -28,8 +28,8 @@ _LABELS = infodemic().labels
 
 def findings() -> Findings:
     yield Note(
-        "The thesis's figures were not available, so ours are compared with its text. Its equation for IB is misprinted "
-        "and its payoff has a wrong sign; we use the forms that keep the total and agree with its Jacobian."
+        "The thesis's figures were not available, so ours are compared with its text. It misprints the equation for "
+        "IB, and its payoff has a wrong sign; our forms keep the total and agree with its Jacobian."
     )
     baseline = _interior(infodemic())
     model = infodemic().with_initial(baseline["state"])
@@ -187,8 +187,8 @@ def _branches(model: Model) -> Findings:
     folds = [point["parameters"]["r"] for point in _of_type(diagrams["r"], "LPC")]
     folds = [r for r in folds if r > 1.5]
     yield Note(
-        "The Hopf points at r = 1.6353 and at mu = 0.10 are one point, next to the baseline. The cycles born there snake "
-        f"through {len(folds)} folds from r = {min(folds):.4f} to {max(folds):.6f}, so several cycles coexist at the baseline."
+        "The Hopf points at r = 1.6353 and at mu = 0.10 are one point, next to the baseline. The cycles born there "
+        f"snake through {len(folds)} folds from r = {min(folds):.4f} to {max(folds):.6f}, so that cycles coexist."
     )
 
 

@@ -154,12 +154,14 @@ class Path:
     def follow(self, start: Node, steps: Steps) -> tuple[list[Node], str]:
         """The nodes from `start` along its tangent, special ones among them, and why they end."""
         found, plain, step = [start], [start], steps.longest / 8
+        curvature: Any = 0.0
         while len(plain) <= steps.most:
             here = self.rebase(plain[-1])
             step = min(step, self.longest(here, steps))
             while True:
                 guess = here.v + step * here.tangent
-                new = self.correct(guess, here.tangent)
+                # The last step's bend, carried on, saves a correction. It is of no use once the unknowns have changed.
+                new = self.correct(guess + step**2 / 2 * curvature if here is plain[-1] else guess, here.tangent)
                 if new is not None:
                     bend = max(self.length(new.tangent - here.tangent), 2 * self.length(new.v - guess) / step)
                     smooth = bend <= self.turn and (step < 8 * SMALLEST_STEP or not self.doubts(plain, new))
@@ -174,6 +176,7 @@ class Path:
             if end:
                 return found, end
             plain.append(new)
+            curvature = (new.tangent - here.tangent) / step
             step *= min(2.0, max(0.7, 0.7 * self.turn / max(bend, 1e-9)))
         return found, STEP_LIMIT
 

@@ -198,7 +198,10 @@ def _settle(field: Field, detail: float) -> tuple[Orbits, Node, list[str]]:
             node,
             [f"At t = {elapsed:.6g} the trajectory was still {distance:.1%} off this cycle, and closing in."],
         )
-    raise _NoCycle(f"By t = {elapsed:.6g} the trajectory has settled on neither a cycle nor a steady state.")
+    raise _NoCycle(
+        f"By t = {elapsed:.6g} the trajectory has settled on neither a cycle nor a steady state. "
+        "It may be chaotic, quasi-periodic or very slow; the task simulate shows it."
+    )
 
 
 def _recoded(flow: Flow, z: Array, w: Array) -> tuple[Flow, Array]:

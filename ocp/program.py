@@ -171,7 +171,7 @@ class Program:
 
     def judge(self, request: Request, answer: Answer, name: str) -> Outcome:
         """Measure an answer against the first-order optimality conditions."""
-        x = np.clip(answer.x, request.lower, request.upper)
+        x = np.clip(answer.x, request.lower, request.upper) if np.isfinite(answer.x).all() else request.start
         objective, gradient = self.calls["grad_f"](x, request.parameters)
         rows, jacobian = self.calls["jac_g"](x, request.parameters)
         multipliers = answer.row_multipliers
@@ -190,7 +190,7 @@ class Program:
             violation = np.maximum(request.row_lower - rows, rows - request.row_upper).max(initial=0)
             stationarity = np.abs(faults).max(initial=0) / size
         status, sound = answer.status, violation <= 1e-6 and stationarity <= 1e-5
-        if status in ("stalled", "failed") and not np.isfinite(violation + stationarity + objective[0]):
+        if status in ("stalled", "failed", "infeasible") and not np.isfinite(violation + stationarity + objective[0]):
             status = "undefined"
         elif status != "optimal" and violation <= 1e-6 and objective[0] < -1e15:
             status = "unbounded"

@@ -61,7 +61,10 @@ def to_pyomo(program: Program, request: Request, *, algebraic: bool = False) -> 
     model, (variable_names, row_names) = pyo.ConcreteModel("epiopt"), program.names
     model.intermediate, model.intermediate_definition = pyo.VarList(), pyo.ConstraintList()
     model.objective = pyo.Objective(expr=0)
+    function = program.function if program.function.is_a("SXFunction") else program.function.expand()
     operations, whole = _ALGEBRAIC if algebraic else _GENERAL, set(program.integers)
+
+    largest = _LARGEST * (25 if function.n_instructions() < 500 else 1)
 
     def add(name: str, component: Any) -> Any:
         word = re.sub(r"\W+", "_", name.replace("<=", "le").replace(">=", "ge").replace("==", "eq"), flags=re.ASCII)
@@ -92,7 +95,7 @@ def to_pyomo(program: Program, request: Request, *, algebraic: bool = False) -> 
         )
         if isinstance(formula, int | float):
             return _Part(float(formula), 1)
-        if nodes <= _LARGEST:
+        if nodes <= largest:
             return _Part(formula, nodes)
         named = model.intermediate.add()
         named.set_value(_value(formula))
@@ -112,7 +115,6 @@ def to_pyomo(program: Program, request: Request, *, algebraic: bool = False) -> 
             zip(variable_names, request.lower, request.upper, request.start, strict=True)
         )
     ]
-    function = program.function if program.function.is_a("SXFunction") else program.function.expand()
     inputs = [
         [_Part(variable, 1) for variable in variables],
         [_Part(value, 1) for value in request.parameters.tolist()],

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import io
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -57,6 +59,7 @@ def _ipopt(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
 def _bonmin(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
     own = ipopt.options(settings) | {"bb_log_level": 0, "nlp_log_level": 0, "nlp_log_at_root": 0, "fp_log_level": 0}
     own |= {"mu_strategy": "monotone", "expect_infeasible_problem": "no", "time_limit": settings.time_limit or 60.0}
+    own.pop("warm_start_init_point", None)
     whole = set(program.integers)
     # Bonmin gives no multipliers, and CasADi would try to work out more from them.
     bare = {"calc_f": False, "calc_g": False, "calc_multipliers": False, "no_nlp_grad": True}
@@ -82,7 +85,27 @@ def _fatrop(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
     return {"fatrop": own | dict(settings.options), "equality": list(equal)} | structure
 
 
+def _library(name: str) -> Any:
+    suffix = {"win32": "dll", "darwin": "dylib"}.get(sys.platform, "so")
+    return ctypes.CDLL(str(Path(ca.__file__).with_name(f"lib{name}.{suffix}")))
+
+
+def _check_uno_options(settings: Settings) -> None:
+    """Uno passes over an option that it does not know, so it is asked for each one's type."""
+    with contextlib.suppress(OSError, AttributeError):
+        uno = _library("uno")
+        uno.uno_create_solver.restype = ctypes.c_void_p
+        solver = ctypes.c_void_p(uno.uno_create_solver())
+        kinds = {key: uno.uno_get_solver_option_type(solver, key.encode()) for key, _ in settings.options}
+        uno.uno_destroy_solver(solver)
+        for key, kind in kinds.items():
+            if kind < 0 and key != "preset":
+                raise InputError(f"method.options.{key}", "uno has no such option.")
+
+
 def _uno(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
+    if settings.options:
+        _check_uno_options(settings)
     tolerance = max(settings.tolerance, 1e-10)
     own: dict[str, Any] = {"preset": "filtersqp", "logger": "SILENT", "max_iterations": settings.iterations}
     own |= {"primal_tolerance": tolerance, "dual_tolerance": tolerance} | (
@@ -103,7 +126,7 @@ def _sqp(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
     own |= dict.fromkeys(("print_header", "print_iteration", "print_status"), False)
     # IPOPT solves each quadratic subproblem, as the one solver here that copes with those that are not convex.
     inner = _QUIET | {"ipopt": ipopt.options(Settings(1e-12, 100, None, "cold", ())) | {"mu_init": 1e-4}}
-    own |= {"qpsol": "nlpsol", "qpsol_options": {"nlpsol": "ipopt", "nlpsol_options": inner, "error_on_fail": False}}
+    own |= {"qpsol": "nlpsol", "qpsol_options": {"nlpsol": "ipopt", "nlpsol_options": inner, "error_on_fail": True}}
     if "qpsol" in dict(settings.options):
         own["qpsol_options"] = {"error_on_fail": False}
     return own | {"hess_lag": program.full_hessian} | dict(settings.options)
@@ -153,9 +176,17 @@ def build(name: str, program: Program, settings: Settings) -> Run:
             if settings.options and "option" in str(error).lower():
                 raise refusal(error) from None
             solvers.clear()
+            if name == "sqp":
+                return Answer("stalled", "a quadratic subproblem has no solution", request.start, 0)
             return Answer("failed", str(error).splitlines()[-1].split(": ", 1)[-1], request.start, 0)
         stats = solver.stats()
         word, iterations = str(stats["return_status"]), max(0, stats.get("iter_count", 0))
+        if word == "USER_INTERRUPT":
+            # Bonmin catches Ctrl-C itself, and sets flags that would stop every later solve.
+            for flag in ("BonminAbortAll", "BonminInteruptedOnce"):
+                with contextlib.suppress(OSError, ValueError):
+                    ctypes.c_bool.in_dll(_library("bonmin"), flag).value = False
+            raise KeyboardInterrupt
         if name == "fatrop":
             word = dict(enumerate(_FATROP_FLAGS)).get(stats["fatrop"]["return_flag"], "Unknown")
         status = _STATUSES.get(

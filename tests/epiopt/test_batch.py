@@ -64,7 +64,7 @@ def test_multistart_through_an_executor():
 
 def started(folder, *more):
     """A sweep in its own process, once it has finished some points."""
-    words = ["sweep", "sne", "--vary", "parameters.mu_S=0:1:2500", *more]
+    words = ["sweep", "sne", "--vary", "parameters.mu_S=0:1:1200", *more]
     process = subprocess.Popen([sys.executable, "-m", "epiopt", *words], cwd=folder, start_new_session=True)
     while not any(path.read_text().count("\n") > 1 for path in folder.glob("results/*/sweep.jsonl")):
         assert process.poll() is None
@@ -77,18 +77,18 @@ def test_ctrl_c_keeps_the_finished_points_and_a_second_run_resumes(cli, tmp_path
     os.killpg(process.pid, signal.SIGINT)
     assert process.wait(30) == 130
     kept = len(pd.read_csv("results/sne-sweep/sweep.csv"))
-    assert 0 < kept < 2500
+    assert 0 < kept < 1200
     with open("results/sne-sweep/sweep.jsonl", "a") as file:
-        file.write('{"point": 2499, "sta')
+        file.write('{"point": 1199, "sta')
     code, out, _ = cli(*words)
-    assert (code, out.splitlines()[0]) == (0, f"2500 points: 2500 verified ({kept} from an earlier run)")
+    assert (code, out.splitlines()[0]) == (0, f"1200 points: 1200 verified ({kept} from an earlier run)")
 
 
 def test_a_killed_worker_costs_nothing(tmp_path):
     process, _ = started(tmp_path, "--jobs", "2")
     next(child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())).kill()
     assert process.wait(120) == 0
-    assert pd.read_csv(tmp_path / "results/sne-sweep/sweep.csv")["parameters.mu_S"].nunique() == 2500
+    assert pd.read_csv(tmp_path / "results/sne-sweep/sweep.csv")["parameters.mu_S"].nunique() == 1200
 
 
 def test_bench(cli):

@@ -17,7 +17,7 @@ from ...ocp.collocation import split
 from .game import Game
 from .marching import PLACES, march
 from .mesh import even_mesh, local_errors, most_steps, sampled, stable_parts
-from .system import SHARP, System
+from .system import KNOBS, SHARP, System
 
 _TRIALS = 12
 
@@ -34,11 +34,12 @@ def play(system: System, mesh: Array, x: Array, a: Array, p: Array) -> Played:
     """Solve one person's problem against the shares `x` that the controls `a` bring about.
 
     The gain is the integral of the policy's excess over the least Hamiltonian, weighted by where the policy leads.
-    This equals the difference of the two expected costs, and loses no digits to cancellation.
+    This equals the difference of the two expected costs, and loses no digits to cancellation. The smoothing in `p`
+    is switched off, in place.
     """
-    e, p = system.equations, p.copy()
-    p[..., 1:3] = 1.0, SHARP
-    z = system.weights @ e.once("passed under", lambda: Kernel([e.x, e.a, e.p], [e.passed]))(x, a, p)[0]
+    e = system.equations
+    p[..., KNOBS.index("(smoothing)")] = SHARP
+    z = system.mix(e.once("passed under", lambda: Kernel([e.x, e.a, e.p], [e.passed]))(x, a, p)[0])
     u = march(system, "values", mesh, system.terminal(x[-1, -1])[0], np.concatenate([x, z], axis=-1), p)
 
     def build() -> Kernel:
@@ -91,7 +92,7 @@ def _undercut(system: System, path: Curve, every: int) -> Array:
     """
     e, (y, p) = system.equations, sampled(system, path, (0.5,))
     y, p = (part[::every] for part in (y, p))
-    p[..., 2] = SHARP
+    p[..., KNOBS.index("(smoothing)")] = SHARP
     z = system.met(y, p)
     low, high, best, least = system.call("box", lambda e: [e.low, e.high, e.choice, e.hamiltonian], y, z, p)
     reach = 10 * (1 + np.abs(best))

@@ -82,5 +82,5 @@ def refined(system: System, path: Curve, errors: Array, target: float) -> Array:
 
 def stable_parts(system: System, path: Curve, reach: float) -> Array:
     """Into how many steps to cut each interval, so that a step times the fastest rate is at most `reach`."""
-    fastest = np.abs(system.at("exits", *sampled(system, path, (0.0, 0.5, 1.0)))).max(axis=(1, 2, 3))
+    fastest = np.abs(system.at("exits", *sampled(system, path, (0.2, 0.8)))).max(axis=(1, 2, 3))
     return np.ceil(np.nan_to_num(fastest * np.diff(path.breaks) / reach).clip(1, 1e4))

@@ -163,6 +163,11 @@ class _Search:
         if not found:
             why = f"No equilibrium was found: {self.why} {_undefined(system)}".strip()
             return _answer(system, self.path, self.method, self.ran, why)
+        # Sweeps have fitted their mesh already, and with many groups a look at it is dear.
+        if not (self.collocates or self.flat):
+            result = _answer(system, self.path, self.method, self.ran)
+            if result.status == "verified":
+                return result
         self.refine(self.tolerance / 2)
         if self.flat and (best := self.sharpen()):
             return best

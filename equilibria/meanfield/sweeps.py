@@ -16,7 +16,7 @@ _MEMORY = 8
 
 
 class Swept(NamedTuple):
-    """The last iterate, and how far the last sweep moved it: NaN if the steps blew up."""
+    """The last iterate, and how far it may still move: NaN if the steps blew up."""
 
     path: Curve
     change: float
@@ -49,6 +49,9 @@ def sweep(system: System, mesh: Array, tolerance: float, limit: int, start: Curv
             change = np.nan
             break
         if change <= tolerance:
+            break
+        if change < before / 4 and (done > 1 or start) and 2 * change**2 / before <= tolerance:
+            change = 2 * change**2 / before  # What is left at this rate of convergence.
             break
         if done > 1 and change > before:
             mixing = 0.5

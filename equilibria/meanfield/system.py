@@ -199,12 +199,26 @@ class System:
     def call(self, name: Any, outputs: Callable[[Equations], list[Any]], y: Array, z: Array, p: Array) -> list[Array]:
         """Any outputs at the best response. `name` stands for them in the cache."""
         e = self.equations
-        return e.once(name, lambda: Kernel([e.y, e.z, e.p], ca.cse([e.respond(out) for out in outputs(e)])))(y, z, p)
+
+        def build() -> tuple[Kernel, Any]:
+            # Copying p can cost more than a small function does, so such a one gets only the entries that it reads.
+            found = ca.cse([e.respond(out) for out in outputs(e)])
+            used = [k for k in range(e.p.numel()) if ca.depends_on(column(found), e.p[k])]
+            if 3 * len(used) > e.p.numel():
+                return Kernel([e.y, e.z, e.p], found), slice(None)
+            return Kernel([e.y, e.z, column(e.p[k] for k in used)], found), used
+
+        kernel, used = e.once(name, build)
+        return kernel(y, z, p[..., used])
 
     def met(self, y: Array, p: Array) -> Array:
         """The mixing terms z."""
         none = np.zeros((*y.shape[:-1], self.nz))
-        return self.weights @ self.call("passed", lambda e: [e.passed], y, none, p)[0] if self.nz else none
+        return self.mix(self.call("passed", lambda e: [e.passed], y, none, p)[0]) if self.nz else none
+
+    def mix(self, passed: Array) -> Array:
+        """What each group meets of what all pass on, in one matrix product."""
+        return np.tensordot(passed, self.weights, (-2, 1)).swapaxes(-1, -2)
 
     def slope(self, y: Array, p: Array) -> Array:
         return self.call("slope", lambda e: [e.slope], y, self.met(y, p), p)[0]
@@ -222,11 +236,11 @@ class System:
 
     def scale(self, y: Array) -> Array:
         """The size against which an error in each entry of y is measured: 1 for a share."""
-        flat = y.reshape(-1, *y.shape[-2:])
-        size = np.maximum(np.abs(flat[..., : self.nx]).max(axis=(0, 1)), 1.0)
-        costs = flat[..., self.nx :]
-        span = max(np.ptp(costs, axis=0).max(), 1e-3 * np.abs(costs).max()) or 1.0
-        return np.concatenate([size, np.full(self.nu, span)])
+        flat, nx = y.reshape(-1, *y.shape[-2:]), self.nx
+        low, high = flat.min(axis=0), flat.max(axis=0)
+        size = np.maximum(-low, high).max(axis=0)
+        span = max((high - low)[:, nx:].max(), 1e-3 * size[nx:].max()) or 1.0
+        return np.concatenate([np.maximum(size[:nx], 1.0), np.full(self.nu, span)])
 
     def is_flat(self, y: Array, p: Array) -> bool:
         """Whether some choice is all or nothing at these points. Bounds that allow no best response are refused."""

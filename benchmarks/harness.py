@@ -24,7 +24,7 @@ def in_own_process(script: str, *arguments: Any) -> dict[str, Any]:
         raise RuntimeError(f"{' '.join(words)} failed; run it alone to see why")
     megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     answer = json.loads(next(line for line in reversed(lines) if line.startswith("{")))
-    return answer | {"process_seconds": time.perf_counter() - start, "megabytes": megabytes}
+    return {"process_seconds": time.perf_counter() - start, "megabytes": megabytes} | answer
 
 
 def median_of(runs: Sequence[dict[str, Any]], key: str) -> dict[str, Any]:

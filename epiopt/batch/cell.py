@@ -40,14 +40,14 @@ def measure(scenario: Scenario) -> dict[str, Any]:
         "seconds": seconds,
         **result.timing,
         "iterations": result.method.get("iterations"),
-        "megabytes": _peak_megabytes(),
+        "megabytes": peak_megabytes(),
         "objective": next((float(results[key]) for key in _OBJECTIVES if isinstance(results.get(key), float)), None),
         "certificate": float(max(ratios, default=0)),
         "message": " ".join([result.message] * (result.status != "verified") + list(result.warnings)),
     }
 
 
-def _peak_megabytes() -> float | None:
+def peak_megabytes() -> float | None:
     if sys.platform == "win32":
         return None
     if sys.platform == "linux":  # There the usual figure counts the parent's memory too.

@@ -37,7 +37,7 @@ def constants(model: Model) -> dict[str, float]:
 def assumptions(model: Model) -> dict[str, bool]:
     """Whether the paper's Assumptions 1 and 2 hold. The first includes the ranges 0 < beta_P < beta_U and alpha < 1."""
     m = _numbers(model)
-    return {"A1": m.mu_I == 1 and _regular(m), "A2": m.C_P > _threshold(m)}
+    return {"A1": m.mu_I == 1 and _regular(m), "A2": _threshold(m) < m.C_P}
 
 
 def mu_max(model: Model) -> float:

@@ -90,6 +90,15 @@ def _library(name: str) -> Any:
     return ctypes.CDLL(str(Path(ca.__file__).with_name(f"lib{name}.{suffix}")))
 
 
+def _pass_on_interrupt() -> None:
+    """Bonmin catches Ctrl-C itself, and sets a flag that would stop every later solve."""
+    with contextlib.suppress(OSError, ValueError):
+        flag = ctypes.c_bool.in_dll(_library("bonmin"), "BonminAbortAll")
+        if flag.value:
+            flag.value = False
+            raise KeyboardInterrupt
+
+
 def _check_uno_options(settings: Settings) -> None:
     """Uno passes over an option that it does not know, so it is asked for each one's type."""
     with contextlib.suppress(OSError, AttributeError):
@@ -179,14 +188,12 @@ def build(name: str, program: Program, settings: Settings) -> Run:
             if name == "sqp":
                 return Answer("stalled", "a quadratic subproblem has no solution", request.start, 0)
             return Answer("failed", str(error).splitlines()[-1].split(": ", 1)[-1], request.start, 0)
+        finally:
+            if name == "bonmin":
+                solvers.clear()  # It keeps state from one solve to the next.
+                _pass_on_interrupt()
         stats = solver.stats()
         word, iterations = str(stats["return_status"]), max(0, stats.get("iter_count", 0))
-        if word == "USER_INTERRUPT":
-            # Bonmin catches Ctrl-C itself, and sets flags that would stop every later solve.
-            for flag in ("BonminAbortAll", "BonminInteruptedOnce"):
-                with contextlib.suppress(OSError, ValueError):
-                    ctypes.c_bool.in_dll(_library("bonmin"), flag).value = False
-            raise KeyboardInterrupt
         if name == "fatrop":
             word = dict(enumerate(_FATROP_FLAGS)).get(stats["fatrop"]["return_flag"], "Unknown")
         status = _STATUSES.get(

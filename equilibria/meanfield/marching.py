@@ -13,6 +13,7 @@ from .system import Equations, System
 
 PLACES = (0.0, 0.5, 1.0)  # where in a step the classical Runge-Kutta method looks
 _CHUNK = 10
+_UNROLLED = 50_000  # operations, up to which the loop over the groups is written out, which runs faster
 
 
 def _parts(e: Equations, kind: str) -> tuple[Any, list[Any], Any, Any]:
@@ -37,6 +38,8 @@ def _build(e: Equations, kind: str, groups: int) -> Buffered:
     mixes = passed is not None and e.z.numel() > 0
     each = ca.Function("each", [state, data, e.p, e.z if mixes else ca.SX(0, 1)], [ca.densify(slope)]).map(groups)
     emit = ca.Function("emit", [state, data, e.p], [ca.densify(passed)]).map(groups) if mixes else None
+    if groups * ca.n_nodes(slope) <= _UNROLLED:
+        each, emit = each.expand(), emit.expand() if emit is not None else None
     now, step = ca.MX.sym("now", state.numel(), groups), ca.MX.sym("step")
     weights = ca.MX.sym("weights", groups * mixes, groups)
     known, numbers = (ca.MX.sym("known", part.numel(), 3 * groups) for part in (data, e.p))

@@ -59,9 +59,7 @@ def main() -> None:
     for system in systems:
         next(relaxations(system, "penalty", Solver(), system.start))  # one IPOPT solve, already built, with no checks
     cold = (time.perf_counter() - start) / len(systems) * points
-    print(
-        f"{points} equilibria: {grid:.2f} s, against {cold:.0f} s of cold IPOPT solves: {cold / grid:.0f} times (target: 20)"
-    )
+    print(f"{points} equilibria: {grid:.2f} s, against {cold:.0f} s cold: {cold / grid:.0f} times (target: 20)")
 
 
 if __name__ == "__main__":

@@ -134,13 +134,13 @@ def _with_pairs(reading: Reading, solver: str | Solver) -> tuple[dict[str, Any],
                 owners.append((k, sign))
     for (low, body, high), function in reading.pairs:
         # A variable whose own bounds add nothing is paired as it is; anything else gets a variable that equals it.
-        name = body[1] if body[0] == "name" else None
+        name = body[1] if body[0] == "name" else ""
         own = variables.get(name) if name not in conditions else None
         if own is None or own.min > low or own.max < high:
             name, own = f"pair{len(conditions)}", Bounds()
             rules.append(Constraint(f"the body of {name}", formula(("name", name)), formula(body), True))
-        variables[str(name)] = Bounds(low, high, None if own.guess is None else min(max(own.guess, low), high))
-        conditions[str(name)] = formula(function)
+        variables[name] = Bounds(low, high, None if own.guess is None else min(max(own.guess, low), high))
+        conditions[name] = formula(function)
     square = not (reading.objective or rules) and len(conditions) == len(variables)
     goal = None if square else formula(("sum", ((reading.sign, reading.objective or ("number", 0.0)),)))
     definitions = {name: formula(tree) for name, tree in reading.definitions.items()}

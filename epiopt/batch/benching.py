@@ -27,7 +27,8 @@ from ..scenario import Scenario, read
 SUITE = ("dynamic-signal", "static-signal")
 _SOLVERS = ("ipopt", "cyipopt", "fatrop", "uno", "sqp", "scipy")
 _WORSE = 1e-4
-_COLUMNS = "scenario solver method status seconds build solve verify iterations megabytes objective gap certificate ran message".split()  # noqa: SIM905
+_COLUMNS = ["scenario", "solver", "method", "status", "seconds", "build", "solve", "verify", "iterations", "megabytes"]
+_COLUMNS += ["objective", "gap", "certificate", "ran", "message"]
 _SHOWN = [name for name in _COLUMNS if name not in ("gap", "ran", "message")]
 
 
@@ -181,7 +182,7 @@ def _report(found: Bench, repeats: int, time_limit: float, by_method: bool) -> d
     page.image(
         image,
         "profile",
-        "Dolan-Moré performance profiles. Only a verified answer at the best objective found counts as solved.",
+        "Dolan-Moré performance profiles. Only a verified answer at the best objective counts as solved.",
     )
     if noted := [
         [row[name] for name in ("scenario", "solver", "method", "message")] for row in found.rows if row["message"]

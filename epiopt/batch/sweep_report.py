@@ -97,7 +97,7 @@ def _draw(kept: Journal) -> tuple[Any, str] | None:
 
 def _positions(panel: Any, which: str, key: str, values: list[Any]) -> Any:
     panel.set(**{f"{which}label": key[:50]})
-    if not all(isinstance(value, numbers.Real) and np.isfinite(value) for value in values):
+    if not all(isinstance(value, numbers.Real) and np.isfinite(float(value)) for value in values):
         getattr(panel, f"set_{which}ticks")(range(min(len(values), 30)), [str(value)[:20] for value in values[:30]])
         return np.arange(len(values))
     positions = np.array(values, float)

@@ -67,7 +67,8 @@ def static() -> Findings:
         axes.axvline(mu_max(model), color=COLOURS[1], linestyle="--", label=f"mu_max = {mu_max(model):.3f}")
         axes.set(title=title, xlabel="mu_S: chance of telling a susceptible the truth", ylabel="infected share y")
         axes.legend()
-    caption = "Figure 1. The stationary equilibrium against the signal. Left: beta_P, beta_U, C_P, C_U = 0.5, 0.65, 25, 32. Right: 0.7, 0.9, 19, 20."
+    caption = "Figure 1. The stationary equilibrium against the signal. "
+    caption += "Left: beta_P, beta_U, C_P, C_U = 0.5, 0.65, 25, 32. Right: 0.7, 0.9, 19, 20."
     yield Exhibit("figure-1", caption, figure, {"mu_S": mu, "y_left": y["A"], "y_right": y["B"]})
 
 
@@ -124,8 +125,9 @@ def dynamic() -> Findings:
         f"static mu_max, cost {np.trapezoid(fixed.sample('y', times), times):.3f}": static_run,
     }
     yield Note(
-        f"Our best signal costs {free.objective:.4f}, and telling the truth throughout {truth:.4f}. The paper's Figure 2 looks like a local "
-        "minimum that is worse than either. It calls its equation 12 a smoothed Smith dynamic; that equation is the logit "
+        f"Our best signal costs {free.objective:.4f}, and telling the truth throughout {truth:.4f}. "
+        "The paper's Figure 2 looks like a local minimum that is worse than either. "
+        "It calls its equation 12 a smoothed Smith dynamic; that equation is the logit "
         "dynamic, which we use as printed, with the signal constant in each of 46 windows."
     )
     figure = course(runs, ["y", "zS", "zI", "mu_S"], D.labels, held=["mu_S"])
@@ -160,5 +162,6 @@ def noisy() -> Findings:
         for half in (mu < 0.499, upper):
             axes.plot(mu[half], values[half], **line(0))
         axes.set(xlabel="mu_I: chance of telling an infected the truth", ylabel=name)
-    caption = f"Figure 4. The best mu_S for each mu_I, from {y.size:,} equilibria. The paper does not give its three parameter sets; this is that of Figure 1, left."
+    caption = f"Figure 4. The best mu_S for each mu_I, from {y.size:,} equilibria. "
+    caption += "The paper does not give its three parameter sets; this is that of Figure 1, left."
     yield Exhibit("figure-4", caption, figure, {"mu_I": mu, "best_mu_S": best, "y": least})

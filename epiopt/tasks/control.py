@@ -78,7 +78,8 @@ def summary(record: Record) -> list[str]:
     for name, values in results["controls"].items():
         digits = 5 - int(np.log10(max(map(abs, values)) or 1))
         shown = results.get("levels", {}).get(name) or [number(round(value, digits), 4) for value in values]
-        spread = f"from {number(round(min(values), digits), 4)} to {number(round(max(values), digits), 4)}; starts at {shown[0]}"
+        least, most = (number(round(pick(values), digits), 4) for pick in (min, max))
+        spread = f"from {least} to {most}; starts at {shown[0]}"
         lines.append(f"{name}: {', '.join(shown) if len(values) <= 12 else spread}")
     if "final" in results:
         lines += ["", *states_summary(record)]

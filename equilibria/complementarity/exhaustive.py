@@ -57,7 +57,7 @@ class Found:
 
     def trace(self) -> None:
         """Replace the points of each continuum by its ends. Once many ends are known, inner points are just dropped."""
-        system, ends, isolated = self.system, [], []
+        system, ends, isolated = self.system, list[Array](), list[Array]()
         for x in self.points:
             # Every function that vanishes here may stay zero while its variable leaves its bound.
             weak = system.paired & (np.abs(system.F(x)) <= 1e-9 * system.steepness(x) + 1e-15)
@@ -141,7 +141,7 @@ def _by_intervals(system: System, sides: Any, found: Found, boxes: int) -> bool:
     (low, high), seen, complete = system.box(sides), 0, True
     for _ in range(_ROUNDS):
         (bottom, top), (least, most) = enclose(system.compiled.tapes[0], low, high, system.p)[0], system.signs(sides)
-        keep = ((top >= least) & (bottom <= most)).all(axis=1)
+        keep: Any = ((top >= least) & (bottom <= most)).all(axis=1)
         sides, low, high = sides[keep], low[keep], high[keep]
         finite = np.isfinite(high - low).all(axis=1) & system.compiled.continuous
         if finite.any():

@@ -16,7 +16,7 @@ from ...ocp.program import Program
 from .intervals import enclose
 from .problem import Problem
 
-# An active set gives each variable a side: at its LOWER bound, BETWEEN its bounds with its function zero, or at its UPPER.
+# An active set gives each variable a side: its LOWER bound, BETWEEN its bounds with its function zero, or its UPPER.
 LOWER, BETWEEN, UPPER = -1, 0, 1
 DISTANCE = 1e-6
 
@@ -152,11 +152,11 @@ class System:
         sides = np.where(moved <= self.low, LOWER, np.where(moved >= self.high, UPPER, BETWEEN))
         return np.where(self.paired, sides, np.where(self.low == self.high, LOWER, BETWEEN))
 
-    def box(self, sides: Any) -> tuple[Array, Array]:
+    def box(self, sides: Any) -> tuple[Any, Any]:
         """The bounds of the variables on these active sets."""
         return np.where(sides == UPPER, self.high, self.low), np.where(sides == LOWER, self.low, self.high)
 
-    def signs(self, sides: Any) -> tuple[Array, Array]:
+    def signs(self, sides: Any) -> tuple[Any, Any]:
         """The bounds of the functions on these active sets."""
         return np.where(self.paired & (sides != UPPER), 0, -np.inf), np.where(self.paired & (sides != LOWER), 0, np.inf)
 

@@ -51,7 +51,7 @@ class StaticSignal(Result):
 def static_signal(
     model: Model, design: Mapping[str, Any] | None = None, method: Method | None = None, *, strict: bool = True
 ) -> StaticSignal:
-    """Minimise the equilibrium y over mu_S, mu_I or both, each within its bounds in `design`; by default mu_S in [0, 1].
+    """Minimise the equilibrium y over mu_S, mu_I or both, within the bounds in `design`; by default mu_S in [0, 1].
 
     Where a signal has several equilibria the sender is taken to get the best, and a warning says so.
     """
@@ -124,7 +124,7 @@ def static_signal(
 
 
 def _tidy(design: dict[str, float], bounds: Mapping[str, Bounds]) -> dict[str, float]:
-    """Snap to a bound that is only rounding away. Of two mirror images, take the one whose signals mean what they say."""
+    """Snap to a bound that is only rounding away. Of two mirror images, take the more truthful."""
     mirror = {name: 1 - value for name, value in design.items()}
     if (
         len(design) == 2

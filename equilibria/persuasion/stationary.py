@@ -21,7 +21,7 @@ SHARES = dict.fromkeys(("y", "zS", "zI"), (0, 1))
 # At y = 0 this says that the infection cannot invade; above, that it is endemic.
 BALANCE = "1 - (1 - y)*a*b/gamma"
 
-# A signal that only the infected get is believed even when there are none. One that is never sent has its plain meaning.
+# A signal that only the infected get is believed even when there are none. One never sent means what it says.
 _BELIEFS = {
     "qS": "((1 - mu_I)*y + (mu_S == 0)*(mu_I < 1))/((1 - mu_I)*y + mu_S*(1 - y) + (mu_S == 0))",
     "qI": "1 - (1 - mu_S)*(1 - y)/(mu_I*y + (1 - mu_S)*(1 - y) + (mu_S == 1))",
@@ -48,7 +48,7 @@ class Equilibria(Solutions):
         return {"equilibria": self.equilibria, "count": len(self.solutions), "complete": self.complete} | theory
 
     def tables(self) -> dict[str, Any]:
-        return {"equilibria": table for table in super().tables().values()}
+        return {"equilibria": super().tables()["solutions"]} if self.solutions else {}
 
 
 def game(model: Model) -> complementarity.Problem:
@@ -67,7 +67,7 @@ def sne(
     """
     watch, holds = Stopwatch(), assumptions(model)
     found = complementarity.solve(game(model), method, all=not holds["A1"], warm=warm, strict=False)
-    fields = vars(found) | {"assumptions": holds, "labels": model.labels}
+    fields: dict[str, Any] = vars(found) | {"assumptions": holds, "labels": model.labels}
     if holds["A1"] and found.solutions:
         with phase("verify"):
             case, *predicted = theorem_1(model)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -39,11 +40,10 @@ def branch_and_bound(relaxed: Job, controls: Sequence[Control], plan: Plan) -> t
         program = Program(
             x, objective, ca.vertcat(constraints, *rows), base.p, integers=range(base.size, base.size + count)
         )
-    added = {"start": np.zeros(count), "lower": np.zeros(count), "upper": np.ones(count)}
+    added: dict[str, Any] = {"start": np.zeros(count), "lower": np.zeros(count), "upper": np.ones(count)}
     added |= dict.fromkeys(("row_lower", "row_upper"), np.zeros(program.row_count - base.row_count))
-    outcome = program.solve(
-        relaxed.solver, **(numbers | {name: np.append(numbers[name], more) for name, more in added.items()})
-    )
+    numbers |= {name: np.append(numbers[name], more) for name, more in added.items()}
+    outcome = program.solve(relaxed.solver, **numbers)
     values = outcome.x[places] * scales.controls
     for k, control in enumerate(controls):
         if control.values:

@@ -45,7 +45,8 @@ BACKENDS = {
         "through_cyipopt",
         "IPOPT through cyipopt",
         package="cyipopt",
-        remedy="install IPOPT (Debian: coinor-libipopt-dev pkg-config libblas-dev liblapack-dev), then pip install 'epiopt[cyipopt]'",
+        remedy="install IPOPT (Debian: coinor-libipopt-dev pkg-config libblas-dev liblapack-dev), "
+        "then pip install 'epiopt[cyipopt]'",
     ),
     "fatrop": Backend("plugins", "interior point that exploits a control problem's stages", plugin="fatrop", most=1000),
     "uno": Backend("plugins", "trust-region filter SQP", plugin="uno", most=20_000),

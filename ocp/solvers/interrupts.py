@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import io
+import os
+import pickle
 import signal
 import threading
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ...models.errors import InputError
@@ -66,3 +69,33 @@ def alarm(seconds: float | None) -> Iterator[None]:
         signal.signal(signal.SIGALRM, previous)
         if rung:
             raise OutOfTime from None
+
+
+def in_a_child(work: Callable[[], Any]) -> Any:
+    """What `work` returns or raises in a forked process, which Ctrl-C kills; None if it dies. On Windows, just `work()`."""
+    if not hasattr(os, "fork"):
+        return work()
+    reading, writing = os.pipe()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # The child needs none of the other threads.
+        child = os.fork()
+    if not child:
+        try:
+            try:
+                outcome = work()
+            except Exception as error:
+                outcome = error
+            with open(writing, "wb") as pipe:
+                pickle.dump(outcome, pipe)
+        finally:
+            os._exit(0)
+    try:
+        os.close(writing)
+        with open(reading, "rb") as source:
+            content = source.read()
+    finally:
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
+    if isinstance(outcome := pickle.loads(content) if content else None, Exception):
+        raise outcome
+    return outcome

@@ -18,7 +18,7 @@ from ...models.progress import phase
 from . import ipopt
 from .catalogue import BACKENDS
 from .contract import Answer, Request, Run, Settings, Status
-from .interrupts import OutOfTime, alarm
+from .interrupts import OutOfTime, alarm, in_a_child
 
 if TYPE_CHECKING:
     from ..program import Program
@@ -85,24 +85,11 @@ def _fatrop(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
     return {"fatrop": own | dict(settings.options), "equality": list(equal)} | structure
 
 
-def _library(name: str) -> Any:
-    suffix = {"win32": "dll", "darwin": "dylib"}.get(sys.platform, "so")
-    return ctypes.CDLL(str(Path(ca.__file__).with_name(f"lib{name}.{suffix}")))
-
-
-def _pass_on_interrupt() -> None:
-    """Bonmin catches Ctrl-C itself, and sets a flag that would stop every later solve."""
-    with contextlib.suppress(OSError, ValueError):
-        flag = ctypes.c_bool.in_dll(_library("bonmin"), "BonminAbortAll")
-        if flag.value:
-            flag.value = False
-            raise KeyboardInterrupt
-
-
 def _check_uno_options(settings: Settings) -> None:
     """Uno passes over an option that it does not know, so it is asked for each one's type."""
     with contextlib.suppress(OSError, AttributeError):
-        uno = _library("uno")
+        suffix = {"win32": "dll", "darwin": "dylib"}.get(sys.platform, "so")
+        uno = ctypes.CDLL(str(Path(ca.__file__).with_name(f"libuno.{suffix}")))
         uno.uno_create_solver.restype = ctypes.c_void_p
         solver = ctypes.c_void_p(uno.uno_create_solver())
         kinds = {key: uno.uno_get_solver_option_type(solver, key.encode()) for key, _ in settings.options}
@@ -188,10 +175,6 @@ def build(name: str, program: Program, settings: Settings) -> Run:
             if name == "sqp":
                 return Answer("stalled", "a quadratic subproblem has no solution", request.start, 0)
             return Answer("failed", str(error).splitlines()[-1].split(": ", 1)[-1], request.start, 0)
-        finally:
-            if name == "bonmin":
-                solvers.clear()  # It keeps state from one solve to the next.
-                _pass_on_interrupt()
         stats = solver.stats()
         word, iterations = str(stats["return_status"]), max(0, stats.get("iter_count", 0))
         if name == "fatrop":
@@ -207,4 +190,9 @@ def build(name: str, program: Program, settings: Settings) -> Run:
             status, word, x, iterations, rows if np.isfinite(rows).all() else None, found["lam_x"].full().ravel()
         )
 
-    return run
+    def run_apart(request: Request) -> Answer:
+        """Bonmin takes Ctrl-C for itself, and then refuses every later solve in that process."""
+        solver_for(request)
+        return in_a_child(lambda: run(request)) or Answer("failed", "it crashed", request.start, 0)
+
+    return run_apart if name == "bonmin" else run

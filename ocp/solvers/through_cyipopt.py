@@ -78,7 +78,8 @@ def build(name: str, program: Program, settings: Settings) -> Run:
         )
         x, info = problem.solve(request.start, *(map(list, duals) if settings.start == "warm" else ()))
         message = info["status_msg"].decode() if isinstance(info["status_msg"], bytes) else info["status_msg"]
-        word, status = codes.get(info["status"], (message, "failed"))
+        other: tuple[str, Status] = message, "failed"
+        word, status = codes.get(info["status"], other)
         return Answer(status, word, x, callbacks.iterations, info["mult_g"])
 
     return run

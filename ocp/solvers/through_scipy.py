@@ -1,4 +1,4 @@
-"""SciPy's `minimize`: SLSQP, which is dense, for small programs and trust-constr for others. The option `method` picks."""
+"""SciPy's `minimize`: SLSQP, which is dense, for small programs and trust-constr for others."""
 
 from __future__ import annotations
 

@@ -175,8 +175,8 @@ def _report(found: Bench, repeats: int, time_limit: float, by_method: bool) -> d
         image = png(figure)
     page = Page("Solvers side by side")
     page.paragraph(
-        f"Each row is the median of {repeats} runs, each in its own process with {time_limit:g} s allowed. Times are in "
-        "seconds. The certificate column is the largest check over its tolerance, so at most 1 if verified."
+        f"Each row is the median of {repeats} runs, each in its own process with {time_limit:g} s allowed. "
+        "Times are in seconds. The certificate column is the largest check over its tolerance."
     )
     page.table(_SHOWN, found.cells(), 3)
     page.image(

@@ -72,7 +72,7 @@ def alarm(seconds: float | None) -> Iterator[None]:
 
 
 def in_a_child(work: Callable[[], Any]) -> Any:
-    """What `work` returns or raises in a forked process, which Ctrl-C kills; None if it dies. On Windows, just `work()`."""
+    """What `work` gives in a forked process, which Ctrl-C kills; None if it dies. Windows has no fork."""
     if not hasattr(os, "fork"):
         return work()
     reading, writing = os.pipe()

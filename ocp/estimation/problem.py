@@ -1,0 +1,249 @@
+"""What is to be fitted to what: frozen plain data that knows no mesh and no solver."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...models.bounds import Bounds
+from ...models.errors import InputError, choice, count, number, positive, shown, table, unknown
+from ...models.expressions import Expression
+from ...models.model import Model
+from ...models.numeric import Array
+
+MAX_ROWS = 100_000
+MAX_UNKNOWNS = 1000
+LOSSES = ("squares", "log", "poisson", "negative-binomial")
+KINDS = ("level", "new", "change")
+
+
+def _entries(key: str, cls: Any, source: Any) -> dict[str, Any]:
+    given = table(key, vars(source) if isinstance(source, cls) else source, [f.name for f in dataclasses.fields(cls)])
+    return {name: value for name, value in given.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One unknown: a "constant", or a curve in time in the `form` of a "spline" or a "network".
+
+    A spline is cubic, on `knots` evenly spaced times; a network has one layer of `units`. `smoothing` weighs a
+    curve's roughness against the loss, and is chosen from the data if it is None. `prior` is { mean, sd }.
+    """
+
+    guess: float | None = None
+    min: float | None = None
+    max: float | None = None
+    form: str = "constant"
+    knots: int | None = None
+    units: int | None = None
+    smoothing: float | None = None
+    prior: Mapping[str, float] | None = None
+
+    @classmethod
+    def read(cls, key: str, source: Any, limits: tuple[float, float], default: float | None) -> Estimate:
+        """With a guess and both bounds filled in, from the model's `limits` and its `default` value."""
+        if isinstance(source, Bounds | list | tuple):
+            source = vars(Bounds.read(key, source))
+        elif not isinstance(source, Mapping | Estimate):
+            source = {"guess": number(key, source)}
+        given = _entries(key, cls, source)
+        form = choice(f"{key}.form", "form", given.get("form", "constant"), ("constant", "spline", "network"))
+        own = {"constant": ["prior"], "spline": ["knots", "smoothing"], "network": ["units", "smoothing"]}[form]
+        for name in given.keys() - {"guess", "min", "max", "form", *own}:
+            raise InputError(f"{key}.{name}", f"a {form} has no such setting.")
+        for side in ("min", "max"):
+            if side in given and math.isinf(number(f"{key}.{side}", given[side], infinite=True)):
+                given[side] = float(np.clip(float(given[side]), *limits))
+        ends = {
+            s: number(f"{key}.{s}", given.get(s, end), *limits, infinite=True)
+            for s, end in zip(("min", "max"), limits, strict=True)
+        }
+        bounds = Bounds.read(key, ends | {"guess": given.get("guess")})
+        guess = bounds.guess
+        if guess is None and default is not None and bounds.min <= default <= bounds.max:
+            guess = default
+        if guess is None and not bounds.finite:
+            raise InputError(f"{key}.guess", "missing: give a value to start from.")
+        guess = bounds.start if guess is None else guess
+        if bounds.min == bounds.max:
+            raise InputError(key, "the bounds leave nothing to estimate; give the value under [parameters].")
+        if form != "constant" and not bounds.min < guess < bounds.max:
+            raise InputError(f"{key}.guess", f"a curve must start strictly between {bounds.min:g} and {bounds.max:g}.")
+        for name, low, high in (("knots", 2, 400), ("units", 1, 100)):
+            if name in given:
+                given[name] = count(f"{key}.{name}", given[name], low, high)
+        if given.get("smoothing") == "auto":
+            del given["smoothing"]
+        elif "smoothing" in given:
+            given["smoothing"] = number(f"{key}.smoothing", given["smoothing"], 0)
+        if "prior" in given:
+            prior = table(f"{key}.prior", given["prior"], ("mean", "sd"))
+            given["prior"] = {
+                "mean": number(f"{key}.prior.mean", prior.get("mean", guess)),
+                "sd": positive(f"{key}.prior.sd", prior.get("sd")),
+            }
+        return cls(**given | {"guess": guess, "min": bounds.min, "max": bounds.max})
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What a column measures: the `level` of an expression, the `new` cases that a rate gives over each reporting
+    `period`, or the `change` of an expression over that period.
+
+    `sd` is the noise, if it is known (of the logarithm under the loss "log", which adds `offset` first). `weight`
+    multiplies the column's part of the loss. `dispersion` is the k of a negative binomial variance m + m^2/k.
+    """
+
+    level: Any = None
+    new: Any = None
+    change: Any = None
+    period: float | None = None
+    loss: str | None = None
+    sd: float | None = None
+    weight: float | None = None
+    offset: float | None = None
+    dispersion: float | None = None
+
+    @classmethod
+    def read(cls, key: str, source: Any, loss: str = "squares") -> Observation:
+        given = _entries(key, cls, source if isinstance(source, Mapping | Observation) else {"level": source})
+        kinds = [kind for kind in KINDS if kind in given]
+        if len(kinds) != 1:
+            raise InputError(key, "give exactly one of level, new and change, as an expression of the model.")
+        given[kinds[0]] = Expression.read(key, given[kinds[0]])
+        given["loss"] = loss = choice(f"{key}.loss", "loss", given.get("loss", loss), LOSSES)
+        allowed = {"sd": loss in LOSSES[:2], "offset": loss == "log", "dispersion": loss == "negative-binomial"}
+        for name, fits in (allowed | {"period": kinds != ["level"], "weight": True}).items():
+            if name in given:
+                if not fits:
+                    what = "a level" if name == "period" else f"the loss '{loss}'"
+                    raise InputError(f"{key}.{name}", f"{what} has no such setting.")
+                given[name] = positive(f"{key}.{name}", given[name])
+        return cls(**given)
+
+    @property
+    def kind(self) -> str:
+        return next(kind for kind in KINDS if getattr(self, kind) is not None)
+
+    @property
+    def formula(self) -> Expression:
+        return getattr(self, self.kind)
+
+    @property
+    def counts(self) -> bool:
+        return self.loss in LOSSES[2:]
+
+    @property
+    def noise_known(self) -> bool:
+        return self.counts or self.sd is not None
+
+
+def _column(key: str, values: Any) -> Array:
+    try:
+        column = np.array(values, float)
+    except (TypeError, ValueError):
+        raise InputError(key, f"expected a list of numbers, got {shown(values)}.") from None
+    if column.ndim != 1 or not 1 <= len(column) <= MAX_ROWS or np.isinf(column).any():
+        raise InputError(key, f"expected a list of 1 to {MAX_ROWS} finite numbers.")
+    return column
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Find the values of the parameters, or the initial values of the states, named in `estimate`.
+
+    `data` maps each name in `observe` to its values at the `times`, with NaN for a gap. The model starts at time 0.
+    The last `holdout` units of time are kept out of the fit and scored; `forecast` carries on so long after the data.
+    With `prediction="one-step"` each row is predicted from the row before it, and not from time 0.
+    """
+
+    model: Model
+    estimate: Mapping[str, Any]
+    observe: Mapping[str, Any]
+    times: Any
+    data: Any
+    loss: str = "squares"
+    prediction: str = "rollout"
+    holdout: float = 0.0
+    forecast: float = 0.0
+    confidence: float = 0.95
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise InputError("model", f"expected a Model, got {shown(self.model)}.")
+        choice("problem.loss", "loss", self.loss, LOSSES)
+        choice("problem.prediction", "prediction", self.prediction, ("rollout", "one-step"))
+        observe = {
+            name: Observation.read(f"data.observe.{name}", source, self.loss)
+            for name, source in table("data.observe", self.observe).items()
+        }
+        if not observe:
+            raise InputError("data.observe", 'missing: say what a column measures, as in cases = "I".')
+        self._set(observe=observe, confidence=number("problem.confidence", self.confidence, 0.5, 0.9999))
+        self._set(**{key: number(f"problem.{key}", getattr(self, key), 0) for key in ("holdout", "forecast")})
+        self._read_data()
+        self._read_estimates()
+
+    def _set(self, **values: Any) -> None:
+        vars(self).update(values)
+
+    def _read_data(self) -> None:
+        times = _column("data.time", self.times)
+        if not (np.all(np.diff(times) > 0) and times[0] >= 0 and times[-1] > 0):
+            raise InputError("data.time", "the times must rise, from 0 or later, and reach beyond 0.")
+        data = {}
+        for name, seen in self.observe.items():
+            key = f"data.observe.{name}"
+            if name not in self.data:
+                raise unknown(key, "column", name, map(str, self.data))
+            values = data[name] = _column(key, self.data[name])
+            if len(values) != len(times):
+                raise InputError(key, f"{len(values)} values for {len(times)} times.")
+            wrong = values + (seen.offset or 0) <= 0 if seen.loss == "log" else (values < 0) & seen.counts
+            if wrong.any():
+                remedy = "give an offset to add" if seen.loss == "log" else "leave the cell empty"
+                found = f"{values[wrong][0]:g} at t = {times[wrong][0]:g}"
+                raise InputError(key, f"the loss '{seen.loss}' cannot take {found}; {remedy}, or use another loss.")
+        self._set(times=times, data=data)
+        if not self.fitted.any() or self.times[self.fitted][-1] <= 0:
+            raise InputError("problem.holdout", f"this leaves nothing to fit: the data end at t = {times[-1]:g}.")
+
+    def _read_estimates(self) -> None:
+        model, estimate = self.model, {}
+        observed = [name for seen in self.observe.values() for name in seen.formula.names if name != "t"]
+        known = [name for name in (*model.parameter_names, *model.states, *observed) if name not in model.outputs]
+        values = model.values_at_start()
+        for name, source in table("problem.estimate", self.estimate).items():
+            key = f"problem.estimate.{name}"
+            if name in model.states:
+                start = model.initial.get(name)
+                default = start.value(values) if start and all(used in values for used in start.names) else None
+                found = Estimate.read(key, source, model.ranges.get(name, (-math.inf, math.inf)), default)
+                if found.form != "constant":
+                    raise InputError(f"{key}.form", f"{name} is a state, so only its initial value can be estimated.")
+            else:
+                choice(key, "parameter or state", name, known)
+                found = Estimate.read(key, source, model.spec(name).range, values.get(name))
+                model.check_range(key, name, found.guess or 0.0)
+            if found.prior and not all(seen.noise_known for seen in self.observe.values()):
+                raise InputError(f"{key}.prior", "a prior is weighed against the noise, so give each column its sd.")
+            estimate[name] = found
+        if not 1 <= len(estimate) <= MAX_UNKNOWNS:
+            raise InputError("problem.estimate", f"name from 1 to {MAX_UNKNOWNS} parameters, as in beta = 0.5.")
+        self._set(estimate=estimate)
+
+    @property
+    def fitted(self) -> Any:
+        """Which rows are fitted; the others are held out."""
+        return self.times <= self.times[-1] - self.holdout + 1e-9 * self.times[-1]
+
+    @property
+    def spacing(self) -> float:
+        """The usual time between rows."""
+        gaps = np.sort(np.diff(self.times))
+        return float(gaps[(len(gaps) - 1) // 2] if len(gaps) else self.times[0])

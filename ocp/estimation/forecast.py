@@ -68,7 +68,7 @@ def _count_interval(mean: Array, variance: Array, confidence: float) -> Array:
 
     mean = np.maximum(mean, 1e-9)
     low, high = gammaincinv(mean**2 / variance, np.array([[1 - confidence], [1 + confidence]]) / 2) * variance / mean
-    return np.where(np.isinf(variance), [[0], [np.inf]], [np.floor(low), np.ceil(high)])
+    return np.where(np.isinf(variance), np.array([[0], [np.inf]]), [np.floor(low), np.ceil(high)])
 
 
 def scores(table: Table) -> dict[str, Any]:

@@ -152,7 +152,7 @@ class Loss:
         return [k for k, seen in enumerate(observations) if seen.loss == "negative-binomial" and not seen.dispersion]
 
     def learn_dispersion(self, predicted: Array) -> float:
-        """Set each unknown k to its most likely value at these means. Returns the largest relative change of variance."""
+        """Set each unknown k to its likeliest value at these means. Returns the largest change of log variance."""
         change = 0.0
         for k in self.unknown_dispersions():
             part = self.points.parts[k]

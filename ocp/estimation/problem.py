@@ -87,7 +87,8 @@ class Estimate:
                 "mean": number(f"{key}.prior.mean", prior.get("mean", guess)),
                 "sd": positive(f"{key}.prior.sd", prior.get("sd")),
             }
-        return cls(**given | {"guess": guess, "min": bounds.min, "max": bounds.max})
+        given.update(guess=guess, min=bounds.min, max=bounds.max)
+        return cls(**given)
 
 
 @dataclass(frozen=True)

@@ -105,10 +105,10 @@ def search(objective: Objective, method: Method, theta: Array) -> Found:
         begin_smoothing(objective, objective.local(objective.shooting.run(theta)))
     best = _descend(objective, method, theta)
     starts = method.starts or (_RESCUE_STARTS if not objective.unknowns.curves and _poor(objective, best) else 1)
-    values, random = [best.local.value], np.random.default_rng(method.seed) if starts > 1 else None
+    values = [best.local.value]
     for done in range(1, starts):
         progress(f"start {done + 1} of {starts}")
-        other, start = copy.copy(objective), objective.unknowns.scattered(random)
+        other, start = copy.copy(objective), objective.unknowns.scattered(np.random.default_rng([method.seed, done]))
         try:
             other.shooting = first_mesh(objective.shooting.course, start, _ROUGH_MESH)
             descent = _descend(other, method, start)

@@ -84,7 +84,7 @@ class Uncertainty:
         floor = 1e-6 * np.abs(slopes) @ (1 / np.sqrt(np.where(self.idle, np.inf, self.local.curvature.diagonal())))
         return np.where((along > 1e-3 * scale + floor[:, None]).any(axis=1), np.inf, np.sqrt(variance))
 
-    def constants(self) -> tuple[Array, Array, Array, Array]:
+    def constants(self) -> tuple[Array, ...]:
         """Estimates, standard errors, and the ends of the intervals. A clearly positive one's is on a log scale."""
         values, stretch = self.unknowns.decode(self.theta)
         count, low, high = len(values), self.unknowns.low, self.unknowns.high
@@ -94,7 +94,7 @@ class Uncertainty:
         ends = np.where((low >= 0) & (errors < values / 2), values * np.exp(reach / values), values + reach)
         return values, errors, *np.clip(ends, low, high)
 
-    def curve(self, k: int, times: Array) -> tuple[Array, Array, Array, Array]:
+    def curve(self, k: int, times: Array) -> tuple[Array, ...]:
         """As `constants`, for a curve at these times."""
         curve = self.unknowns.curves[k]
         raw, own = curve.raw(curve.design(times), self.theta, slopes=True)
@@ -122,18 +122,18 @@ class Uncertainty:
         unknowns, (values, errors, low, high) = self.unknowns, self.constants()
         names, count = unknowns.constants, len(values)
         owners = [*names, *(curve.name for curve in unknowns.curves for _ in range(curve.size))]
-        for k in np.flatnonzero(self.idle[:count]):
+        for k in np.flatnonzero(self.idle[:count]).tolist():
             yield f"The data say nothing about {names[k]}: near {values[k]:.4g} it does not change the fit."
         if (self.undetermined & ~self.idle)[:count].any():
             tied = list(dict.fromkeys(owners[k] for k in np.flatnonzero(self.undetermined & ~self.idle)))
-            yield f"The data cannot tell {together(tied)} apart: other values fit just as well. Fix one, or observe more."
+            yield f"The data cannot tell {together(tied)} apart: other values fit as well. Fix one, or observe more."
         spread = np.sqrt(np.abs(self.covariance.diagonal()[:count]))
         likeness = np.abs(self.covariance[:count, :count]) / np.outer(spread, spread)
         for k, name in enumerate(names):
             ends = {"lower": (unknowns.lower[k], unknowns.low[k]), "upper": (unknowns.upper[k], unknowns.high[k])}
             sides = [side for side, (end, _) in ends.items() if abs(self.theta[k] - end) < 1e-4]
             if sides:
-                yield f"{name} sits on its {sides[0]} bound, {ends[sides[0]][1]:.6g}, so its interval is only a rough guide."
+                yield f"{name} sits on its {sides[0]} bound, {ends[sides[0]][1]:.6g}, so its interval is rough."
             elif np.isfinite(errors[k]) and errors[k] > _LOOSE * abs(values[k]):
                 partners = [names[j] for j in np.flatnonzero(likeness[k] > 0.98) if j != k]
                 cause = f" The data can hardly tell it from {together(partners)}." if partners else ""

@@ -148,7 +148,7 @@ class Program:
         iterations: int = 500,
         **bounds: Any,
     ) -> Outcome:
-        """Solve from `start`. `mode` is "cold", "near" or "cautious" (see `Settings`); `warm` lends its multipliers.
+        """Solve from `start`. `mode` is a `Settings.start`; `warm` lends its multipliers.
 
         `bounds` may replace `lower`, `upper`, `row_lower` and `row_upper`. Failure is a status, never an exception.
         """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import dataclasses
 import math
 from collections.abc import Callable
@@ -37,7 +38,7 @@ class Steps:
     most: int = 2000
 
 
-class Path:
+class Path(abc.ABC):
     """A curve. Subclasses give the equations and say what to watch for."""
 
     scale: Array  # the typical size of each unknown
@@ -47,9 +48,9 @@ class Path:
     patience = 2  # corrections that need not halve the residual
     closes = True
 
+    @abc.abstractmethod
     def linearise(self, v: Array) -> tuple[Array, Any]:
         """The residuals and their Jacobian."""
-        raise NotImplementedError
 
     def reach(self, jacobian: Any, sizes: Array) -> Array:
         """How far each residual moves when the unknowns move by these sizes."""
@@ -60,6 +61,7 @@ class Path:
         matrix = np.concatenate([jacobian, border[None]])
         return np.linalg.solve(matrix * rows[:, None], right * rows[:, None])
 
+    @abc.abstractmethod
     def inspect(self, node: Node) -> None:
         """Fill in the node's tests and notes."""
 

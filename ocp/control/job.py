@@ -44,7 +44,6 @@ class Job:
         self.first = self.system.symbols.encode(problem.model.initial_state())
         self.low, self.high = problem.each("min"), problem.each("max")
         self.horizon: float = problem.horizon.guess if problem.free else problem.horizon
-        self.cost_floor = 0.0  # an objective smaller than this counts as zero
         self.method = method if type(method) is not Method else self._choose(method)
         usual = (
             max(self.method.degree - 2, min(self.method.degree - 1, 1)) if isinstance(self.method, Collocation) else 1
@@ -183,9 +182,8 @@ class Job:
 
         ending = np.nan_to_num(system.end(*(a[-1, -1] for a in arguments[:3]), self.p)[0], posinf=0, neginf=0)
         gains = np.nan_to_num(gains_along(system, plan, self.p), posinf=0, neginf=0)
-        cost = max(
-            abs(gains[:, 0].sum() + ending[0]), 1e-3 * (np.abs(gains[:, 0]).sum() + abs(ending[0])), self.cost_floor
-        )
+        cost = max(abs(gains[:, 0].sum() + ending[0]), 1e-3 * (np.abs(gains[:, 0]).sum() + abs(ending[0])))
+        cost = max(cost, 1e-4 * self._cost_of_nudge(arguments, 0.03 * states, 0.03 * controls, policy.horizon))
         constraints = np.zeros(0)
         if self.problem.constraints:
             sides, reach = (largest(v).reshape(-1, 2) for v in system.sides(*arguments, np.append(states, controls)))
@@ -198,6 +196,15 @@ class Job:
                 reach[-system.integrals :] *= policy.horizon
             constraints = np.maximum(constraints, 1e-4 * reach)
         return Scales(states, controls, float(cost) or 1.0, np.where(constraints > 0, constraints, 1.0))
+
+    def _cost_of_nudge(self, arguments: list[Array], states: Array, controls: Array, horizon: float) -> float:
+        """How much the cost moves when all states and controls do: the measure for an optimum of zero."""
+        t, z, u, p = arguments
+        both = t, np.stack([z, z + states]), np.stack([u, u + controls]), p
+        with np.errstate(invalid="ignore", over="ignore"):
+            running = np.abs(np.diff(self.system.values(*both)[0][..., self.system.states], axis=0))
+            terminal = np.abs(np.diff(self.system.end(*(a[..., -1, -1, :] for a in both[:3]), p)[0][:, 0]))
+        return float(horizon * np.nan_to_num(running, posinf=0).mean() + np.nan_to_num(terminal[0], posinf=0))
 
     def violations(self, excess: Array, ending: Array, integrals: Array, scales: Scales) -> Array:
         """Each constraint's scaled violation, from the path constraints' worst `excess` and the system's `ending`."""
@@ -244,7 +251,7 @@ class Job:
         """One solve from a plan; and another if it shows the plan's scales to have been far off."""
         transcription, scales = self.transcription(plan), self.scales(plan)
         tolerance = min(1e-8, self.method.tolerance * 1e-2)
-        for _ in range(3):
+        for _ in range(6):
             numbers = transcription.numbers(self.problem, plan, scales, box or (self.low, self.high))
             outcome = transcription.program.solve(
                 self.solver, **numbers, mode=mode, tolerance=tolerance, iterations=iterations

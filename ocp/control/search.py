@@ -33,12 +33,12 @@ class Search:
         self.guess: tuple[float, Plan] | None = None
         self.kinds: dict[str, None] = {}
         self.chatter = ""  # the evidence that the optimal control chatters, if there is any
+        self._enough = 4 if job.system.states <= 20 else 3  # starts, if all but one agree
         self.mesh, self.substeps = job.first_mesh()
         self.constants = [self._plan(policy) for policy in constants(job, self.mesh)]
         self.scales = job.scales(
             next((plan for plan in self.constants if np.isfinite(plan.path.coefficients).all()), self.constants[0])
         )
-        job.cost_floor = 1e-6 * self.scales.cost
 
     @property
     def best(self) -> Iterate | None:
@@ -74,14 +74,12 @@ class Search:
     def _multistart(self, grid: bool) -> None:
         job, method = self.job, self.job.method
         starts: Iterable[tuple[Plan, str]] = (
-            (plan, "near" if k and job.rate(plan, self.scales).violation <= VIOLATION else "cold")
-            for k, plan in enumerate(self._starts(method.starts or _STARTS))
+            (plan, self._mode(plan) if k else "cold") for k, plan in enumerate(self._starts(method.starts or _STARTS))
         )
         if self.executor:
             starts = list(starts)
             self._ahead = {
-                plan: self.executor.submit(_optimise, job.problem, method, job.cost_floor, plan, mode)
-                for plan, mode in starts
+                plan: self.executor.submit(_optimise, job.problem, method, plan, mode) for plan, mode in starts
             }
         for k, (plan, mode) in enumerate(starts):
             self.kinds["multistart"] = None
@@ -97,7 +95,7 @@ class Search:
                 and (self._agreed() or (self.solved and "dynamic programming" in self.kinds))
             ):
                 return
-            if k >= 3 and not method.starts and self.guess and not job.system.smooth:
+            if k >= self._enough - 1 and not method.starts and self.guess and not job.system.smooth:
                 return
             if (
                 k >= 3
@@ -110,9 +108,22 @@ class Search:
             mesh, self.substeps = job.first_mesh(min(8 * (len(self.mesh) - 1), method.max_intervals))
             self.polish(self._plan(constant(mesh, job.problem.each("start"))), "cold")
 
+    def _merit(self, plan: Plan) -> float:
+        rating = self.job.rate(plan, self.scales)
+        return rating.cost / self.scales.cost + rating.violation
+
+    def _mode(self, plan: Plan) -> str:
+        """Basins are narrow where a control enters nonlinearly. Elsewhere it is quicker to give a start room."""
+        if self.job.rate(plan, self.scales).violation > VIOLATION:
+            return "cold"
+        return "loose" if self.job.system.affine else "near"
+
     def _agreed(self) -> bool:
         costs = [iterate.cost for iterate in self.solved]
-        return len(costs) >= 3 and np.ptp(costs) <= max(3e-4, self.job.method.tolerance) * self.solved[0].scales.cost
+        return (
+            len(costs) >= self._enough - 1
+            and np.ptp(costs) <= max(3e-4, self.job.method.tolerance) * self.solved[0].scales.cost
+        )
 
     def _plan(self, policy: Policy) -> Plan:
         return self.job.simulate(policy.on(policy.mesh, self.job.degree), self.substeps)
@@ -136,8 +147,10 @@ class Search:
     def _starts(self, count: int) -> Iterator[Plan]:
         """The constant policies, then the most promising of four times as many random ones."""
         job = self.job
-        usable = [plan for plan in self.constants if np.isfinite(plan.path.coefficients).all()][:count]
-        yield from usable
+        usable = [plan for plan in self.constants if np.isfinite(plan.path.coefficients).all()]
+        if np.isnan(job.problem.each("guess")).all():
+            usable.sort(key=self._merit)
+        yield from usable[:count]
         rng, pool = np.random.default_rng(job.method.seed), []
         periods = job.problem.windows or len(self.mesh) - 1
         for _ in range(count - len(usable)):
@@ -149,8 +162,7 @@ class Search:
                     )
                     mesh = job.mesh(len(mesh) - 1, horizon)
                 plan = self._plan(Policy.steps(np.linspace(mesh[0], mesh[-1], periods + 1), values).on(mesh, 0))
-                rating = job.rate(plan, self.scales)
-                pool.append((rating.cost / self.scales.cost + rating.violation, plan))
+                pool.append((self._merit(plan), plan))
             merit, plan = pool.pop(int(np.argmin([merit for merit, _ in pool])))
             if np.isfinite(merit):
                 yield plan
@@ -239,8 +251,7 @@ def _patience(job: Job, mode: str) -> int:
     return 400 if mode == "cold" else 150 if job.system.smooth else 50
 
 
-def _optimise(problem: Problem, method: Method, cost_floor: float, plan: Plan, mode: str) -> Iterate:
+def _optimise(problem: Problem, method: Method, plan: Plan, mode: str) -> Iterate:
     """One start, as a worker does it."""
     job = Job(problem, method)
-    job.cost_floor = cost_floor
     return job.optimise(plan, mode, None, _patience(job, mode))

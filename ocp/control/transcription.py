@@ -197,6 +197,15 @@ class Transcription:
             start[self.nodes[1:, node["integrals"]]] = np.cumsum(gains, axis=0)
         lower, upper = np.full((2, self.program.size), [[-np.inf], [np.inf]])
         lower[places], upper[places] = box[0] / scales.controls, box[1] / scales.controls
+        # The states may stray a little from their ranges, which keeps the iterates from regions that make no sense.
+        s, anywhere = system.symbols, (-np.inf, np.inf)
+        ranges = [
+            anywhere if kind else problem.model.ranges.get(name, anywhere)
+            for name, kind in zip(s.states, s.coordinates, strict=True)
+        ]
+        least, most = np.transpose(ranges) / scales.states + [[-0.1], [0.1]]
+        for states in (self.nodes[1:, node["z"]], self.owns[:, own["inner"]].reshape(-1, system.states)):
+            lower[states], upper[states] = least, most
         if problem.free:
             # Every copy is bounded, so that no step of the solver makes time run backwards.
             copies = self.nodes[:, node["horizon"]]

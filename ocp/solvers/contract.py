@@ -25,8 +25,8 @@ MEANING: dict[str, str] = {
 class Settings:
     """What is fixed when a back end is built.
 
-    `start` is "cold"; "near", to stay in the basin of the starting point; "cautious", to take no step either that
-    breaks the constraints much; or "warm", near and with multipliers.
+    `start` is "cold"; "loose" or "near", to keep to a wide or a narrow basin around the start; "cautious", near and
+    with no step that breaks the constraints much; or "warm", near and with multipliers.
     """
 
     tolerance: float

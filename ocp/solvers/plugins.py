@@ -78,7 +78,7 @@ def _fatrop(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
     }
     own |= (
         {"mu_init": 0.1}
-        if settings.start == "cold"
+        if settings.start in ("cold", "loose")
         else {"mu_init": 1e-6, "bound_push": 1e-8, "bound_frac": 1e-8, "lam_max": 1e12}
     )
     structure = {"structure_detection": "manual"} | program.stages if program.stages else {}
@@ -105,7 +105,7 @@ def _uno(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
     tolerance = max(settings.tolerance, 1e-10)
     own: dict[str, Any] = {"preset": "filtersqp", "logger": "SILENT", "max_iterations": settings.iterations}
     own |= {"primal_tolerance": tolerance, "dual_tolerance": tolerance} | (
-        {} if settings.start == "cold" else {"TR_radius": 1e-4}
+        {} if settings.start in ("cold", "loose") else {"TR_radius": 1e-4}
     )
     return {"uno": own | dict(settings.options)}
 

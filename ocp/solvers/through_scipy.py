@@ -79,7 +79,7 @@ def build(name: str, program: Program, settings: Settings) -> Run:
         options: dict[str, Any] = (
             {"ftol": 1e-14} if method == "SLSQP" else {"gtol": 1e-9, "xtol": 1e-13, "barrier_tol": 1e-10}
         )
-        if method != "SLSQP" and settings.start != "cold":
+        if method != "SLSQP" and settings.start not in ("cold", "loose"):
             options |= {"initial_barrier_parameter": 1e-5, "initial_barrier_tolerance": 1e-5, "initial_tr_radius": 0.01}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

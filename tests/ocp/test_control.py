@@ -119,6 +119,19 @@ def test_a_short_pulse_in_a_schedule_is_seen(method):
     assert ocp.solve(problem, method).objective == pytest.approx(-0.25, rel=1e-5)
 
 
+@each_method
+def test_a_guess_that_blows_up_does_not_loosen_the_tolerance(method):
+    problem = ocp.Problem(
+        models.Model({"x": "x + u"}, initial={"x": 1}), {"u": (-np.inf, np.inf)}, 15, None, "x^2 + u^2"
+    )
+    assert ocp.solve(problem, method).objective == pytest.approx(1 + math.sqrt(2), rel=1e-5)
+
+
+def test_an_optimum_of_zero():
+    found = ocp.solve(ocp.Problem(INTEGRATOR, {"u": (-2, 2)}, 3, running_cost="(x - sin(t))^2"))
+    assert (found.objective, found.warnings) == (pytest.approx(0, abs=1e-12), ())
+
+
 def test_a_stiff_model():
     model = models.Model({"x": "y", "y": "1e5*(u - y)"}, initial={"x": 1, "y": 0})
     found = ocp.solve(ocp.Problem(model, {"u": (-9, 9)}, 2, running_cost="x^2 + u^2"))

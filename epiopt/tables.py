@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from .models.errors import InputError, shown
+from .models.errors import InputError, choice, shown
 from .models.numeric import Array
 from .text import decode, read_bytes
 
@@ -41,7 +41,7 @@ class Grid:
     """A file's cells in `rows` of one length, without empty rows and columns.
 
     A cell is trimmed text ("" if empty) or, from a workbook, a number or a date. `lines` numbers the rows as the file
-    does, and `key` is the scenario's key that named the file.
+    does, and `key` is the scenario's key that named the file. `decimal` is the decimal mark, if the user gave it.
     """
 
     key: str
@@ -49,6 +49,7 @@ class Grid:
     rows: list[list[Any]]
     lines: list[int]
     delimiter: str = ""
+    decimal: str | None = None
 
     def fault(self, reason: str, row: int | None = None) -> InputError:
         return InputError(self.key, f"{self.path.name}{'' if row is None else f', line {self.lines[row]}'}: {reason}")
@@ -80,6 +81,8 @@ class Grid:
 
     @functools.cached_property
     def _decimal_mark(self) -> str | None:
+        if self.decimal:
+            return self.decimal
         found = [_readings(cell) for row in self.rows for cell in row if isinstance(cell, str)]
         marks = {mark for readings in found if len(readings) == 1 for mark in readings}
         if marks:
@@ -90,12 +93,17 @@ class Grid:
         return None if commas or self.delimiter == ";" else "."
 
 
-def read_grid(key: str, path: Path) -> Grid:
-    """The cells of a text table, whatever its encoding and delimiter, or of a workbook's first sheet that has any."""
+def read_grid(key: str, path: Path, sheet: str | None = None, decimal: str | None = None) -> Grid:
+    """The cells of a text table, whatever its encoding and delimiter, or of a workbook's `sheet` or first with any."""
+    if decimal is not None:
+        choice("data.decimal", "decimal mark", decimal, (".", ","))
     content = read_bytes(key, path, MAX_BYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(key, f"{path.name} is an old or protected workbook; save it as .xlsx or CSV.")
-    delimiter, rows = ("", _sheet(key, path, content)) if content.startswith(b"PK\3\4") else _text(key, path, content)
+    workbook = content.startswith(b"PK\3\4")
+    if sheet is not None and not workbook:
+        raise InputError("data.sheet", f"{path.name} is not a workbook, so it has no sheets.")
+    delimiter, rows = ("", _sheet(key, path, content, sheet)) if workbook else _text(key, path, content)
     trimmed = ([cell.strip() if isinstance(cell, str) else cell for cell in row] for row in rows)
     kept = {line: row for line, row in enumerate(trimmed, 1) if any(cell != "" for cell in row)}
     if not kept:
@@ -103,7 +111,7 @@ def read_grid(key: str, path: Path) -> Grid:
     used = sorted({place for row in kept.values() for place, cell in enumerate(row) if cell != ""})
     _check_size(key, path, len(used) * len(kept))
     cells = [[row[place] if place < len(row) else "" for place in used] for row in kept.values()]
-    return Grid(key, path, cells, list(kept), delimiter)
+    return Grid(key, path, cells, list(kept), delimiter, decimal)
 
 
 def read_matrix(key: str, path: Path) -> tuple[list[str], Array]:
@@ -222,13 +230,16 @@ def _text(key: str, path: Path, content: bytes) -> tuple[str, list[list[Any]]]:
         raise InputError(key, f"{path.name} cannot be read as a table: {error}.") from None
 
 
-def _sheet(key: str, path: Path, content: bytes) -> list[list[Any]]:
+def _sheet(key: str, path: Path, content: bytes, name: str | None) -> list[list[Any]]:
     import openpyxl
 
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             _check_size(key, path, sum(item.file_size for item in archive.infolist()) // 100)
-        for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        for sheet in (
+            book.worksheets if name is None else [book[choice("data.sheet", "sheet", str(name), book.sheetnames)]]
+        ):
             sheet.reset_dimensions()
             rows, cells = [], 0
             for row in sheet.iter_rows(values_only=True):

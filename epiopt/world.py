@@ -8,12 +8,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from .models.curves import Schedule
-from .models.errors import InputError, choice, listed, table
+from .models.errors import InputError, choice, listed, shown, table
 from .models.expressions import Expression
 from .models.groups import GroupedModel
 from .models.library import BUILT_IN
 from .models.model import Model
-from .scenario import Scenario
+from .scenario import Scenario, built_in, find, parse
 from .tables import read_counts, read_matrix
 
 _NOTES = ("outputs", "coordinates", "ranges", "labels")
@@ -32,10 +32,14 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
 def build_groups(scenario: Scenario, used: Iterable[str] = (), default: str | None = None) -> Model | GroupedModel:
     """As `build_model`, but a model with groups keeps them."""
     section = scenario.model
-    if default and not section.keys() & {"name", "equations", "rates"}:
+    if default and not section.keys() & {"name", "equations", "rates", "fit"}:
         section["name"] = default
     notes = {key: section.get(key) for key in _NOTES}
-    if "name" in section:
+    model: Model | GroupedModel
+    if "fit" in section:
+        table("model", section, ["fit", "start", *_NOTES])
+        model = _fitted(scenario).annotated(**notes)
+    elif "name" in section:
         if section.keys() & {"equations", "rates"}:
             raise InputError("model.name", "give either the name of a built-in model or your own equations, not both.")
         make = BUILT_IN[choice("model.name", "model", section["name"], BUILT_IN)]
@@ -44,7 +48,7 @@ def build_groups(scenario: Scenario, used: Iterable[str] = (), default: str | No
         section |= {name: value for name, value in options.items() if name not in section}
         model = make(**{name: section[name] for name in options} | _from_files(scenario)).annotated(**notes)
     else:
-        table("model", section, ["name", "equations", "rates", "compartments", *_NOTES, *_GROUPING])
+        table("model", section, ["name", "fit", "equations", "rates", "compartments", *_NOTES, *_GROUPING])
         if not section.keys() & {"equations", "rates"}:
             raise InputError("model", "missing: give a name, [model.equations] or [model.rates].")
         model = Model(**{key: value for key, value in section.items() if key not in _GROUPING})
@@ -61,6 +65,34 @@ def build_groups(scenario: Scenario, used: Iterable[str] = (), default: str | No
         start = model.initial
         scenario.initial = {name: written(start[name]) for name in model.states if name in start}
     return model
+
+
+def _fitted(scenario: Scenario) -> Model:
+    """The model that `model.fit` names: a fit's result, or a scenario for a fit, which is then run."""
+    from .ocp.estimation.handover import with_estimates
+    from .record import load
+    from .running import run
+
+    start = choice("model.start", "start", scenario.model.setdefault("start", "end"), ("end", "beginning"))
+    source = scenario.model["fit"]
+    if not (isinstance(source, str) and source in built_in() and not (scenario.folder / source).exists()):
+        source = scenario.locate("model", "fit")
+    try:
+        content = parse(path := find(source))
+        if content.get("task") != "fit":
+            raise InputError("", f"its task is {shown(content.get('task'))}, not 'fit'.")
+        saved = "status" in content
+        if "fit" in table("model", table("scenario", content.get("scenario") or content).get("model", {})):
+            raise InputError("model.fit", "a fit of a fitted model cannot be handed on; name the model itself there.")
+        record = load(path) if saved else run(path, strict=False)
+        if record.status != "verified":
+            raise InputError("", f"the fit is {record.status}, so it is no basis for a decision. {record.message}")
+        if not record.scenario or start not in record.results.get("handover", {}):
+            raise InputError("", "this result does not hold its model; in Python, use Fit.model().")
+        fitted = Scenario.of(record.scenario, path.absolute().parent)
+        return with_estimates(build_model(fitted, fitted.parameters), **record.results["handover"][start])
+    except InputError as error:
+        raise InputError("model.fit", f"{os.path.basename(source)}: {error}") from None
 
 
 def _from_files(scenario: Scenario) -> dict[str, Any]:

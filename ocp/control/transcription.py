@@ -203,7 +203,7 @@ class Transcription:
             anywhere if kind else problem.model.ranges.get(name, anywhere)
             for name, kind in zip(s.states, s.coordinates, strict=True)
         ]
-        least, most = np.transpose(ranges) / scales.states + [[-0.1], [0.1]]
+        least, most = np.transpose(ranges) / scales.states + [[-1e-3], [1e-3]]
         for states in (self.nodes[1:, node["z"]], self.owns[:, own["inner"]].reshape(-1, system.states)):
             lower[states], upper[states] = least, most
         if problem.free:

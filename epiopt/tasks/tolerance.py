@@ -1,0 +1,55 @@
+"""The task `tolerance`: the most deception that control survives, at one vaccine coverage or at all."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..equilibria import signaling
+from ..output.figures import line, panels
+from ..output.terminal import columns
+from ..record import Record
+from ..scenario import Scenario
+from . import Schema
+from ._reports import method_keys, model_of, settings_of
+
+SCHEMA = Schema(problem={"coverage": None}, method=method_keys("nlp", 1e-7))
+_MEANING = {
+    "deception": "deception, the silent included",
+    "lv": "lv: chance of lying about the vaccine",
+    "lm": "lm: chance of lying about masks",
+    "eta": "eta: true mask use",
+}
+
+
+def run(scenario: Scenario, previous: Any = None) -> signaling.Frontier:
+    return signaling.tolerance(model_of(scenario), **scenario.problem, **settings_of(scenario, "nlp"))
+
+
+def summary(record: Record) -> list[str]:
+    table = record.tables["frontier"]
+    rows = np.round(np.array(list(table.values()), float).T, 7).tolist()
+    stride = -(-len(rows) // 12)
+    return columns(list(table), rows[::stride]) + [f"(of {len(rows)} points; the table has all)"] * (stride > 1)
+
+
+def figures(record: Record) -> Iterator[tuple[str, Any]]:
+    table = {name: np.array(values, float) for name, values in record.tables["frontier"].items()}
+    if np.isnan(table["deception"]).all():
+        return
+    if len(table["coverage"]) == 1:
+        figure, (axes,) = panels()
+        axes.bar_label(axes.barh(list(_MEANING.values()), [table[name][0] for name in _MEANING]), fmt=" %.3f")
+        axes.set(xlim=(0, 1.1), xlabel="share", title=f"The limit of control at coverage {table['coverage'][0]:g}")
+        axes.invert_yaxis()
+    else:
+        figure, grid = panels(2)
+        order = np.argsort(table["coverage"])
+        for k, (name, meaning) in enumerate(_MEANING.items()):
+            grid[k > 0].plot(table["coverage"][order], table[name][order], marker=".", label=meaning, **line(k))
+        for axes, title in zip(grid, ("The most that control survives", "Behaviour at that limit"), strict=True):
+            axes.set(title=title, xlabel="true vaccine coverage", ylabel="share")
+        figure.legend(loc="outside upper center", ncols=2)
+    yield "frontier", figure

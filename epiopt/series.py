@@ -146,7 +146,7 @@ class _Reader:
         known = {cell: read_date(cell) for cell in {self.cell(row, name) for row in rows}}
         if not known[self.cell(rows[0], name)] and self.grid.is_number(rows[0], self.place[name]):
             numbers = {row: self.number(row, name) for row in rows}
-            if not (read_date(origin) and all(10_000 < value < 80_000 for value in numbers.values())):
+            if not ((origin is None or read_date(origin)) and all(20_000 < n < 60_000 for n in numbers.values())):
                 return numbers
             self.notes.append(f"The numbers in '{name}' are read as a spreadsheet's dates, counted from 1899-12-30.")
             return {row: _EPOCH + dt.timedelta(value) for row, value in numbers.items()}

@@ -93,20 +93,19 @@ def scipy_spline(problem, integrator, rtol):
 
 
 def race(name, problem, rival, repeats):
-    """SciPy gets its fastest integrator, at the loosest tolerance whose fitted curve is as near ours as 1e-5."""
+    """Each of SciPy's integrators (RK45 is its default) gets the loosest tolerance that fits within 1e-5 of ours."""
     found = estimation.fit(problem)
     ours = np.array([found.sample(seen.formula, problem.times) for seen in problem.observe.values()])
-    best = []
+    rivals = []
     for integrator in ("RK45", "DOP853", "LSODA"):
         for rtol in (1e-6, 1e-7, 1e-8, 1e-9):
             seconds, (_, theirs) = timed(lambda i=integrator, r=rtol: rival(problem, i, r), repeats)
             if (np.abs(theirs - ours).max(axis=1) / ours.max(axis=1)).max() <= 1e-5:
-                best.append((seconds, f"{integrator}, rtol {rtol:g}"))
+                rivals.append((seconds, f"{integrator}, rtol {rtol:g}"))
                 break
-    seconds, setting = min(best)
     cold = timed(lambda: (forget_builds(), estimation.fit(problem)), 9)[0]
     warm = timed(lambda: estimation.fit(problem), 21)[0]
-    return [name, setting, seconds, cold, warm, seconds / cold, seconds / warm, 5]
+    return [[name, setting, seconds, cold, warm, seconds / cold, seconds / warm, 5] for seconds, setting in rivals]
 
 
 def main():
@@ -115,12 +114,10 @@ def main():
         name, problem = "boarding school", school(frame.index, frame["in_bed"])
     else:
         name, problem = "simulated school", school(*outbreak(14))
-    rows = [
-        race(name, problem, scipy_school, 9),
-        race("splines", noisy(1, knots=6, smoothing=SMOOTHING), scipy_spline, 1),
-    ]
+    rows = race(name, problem, scipy_school, 9)
+    rows += race("splines", noisy(1, knots=6, smoothing=SMOOTHING), scipy_spline, 1)
     print("epiopt's seconds include its certificate and intervals; a first fit also builds the model.\n")
-    show(["fit", "SciPy's best", "SciPy s", "first s", "again s", "ratio, first", "ratio, again", "target"], rows)
+    show(["fit", "SciPy with", "SciPy s", "first s", "again s", "ratio, first", "ratio, again", "target"], rows)
 
     rows = []
     for name, make, size in (

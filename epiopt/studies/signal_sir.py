@@ -115,7 +115,7 @@ def sizes() -> Findings:
     peak, size = np.array([_outcome(signal_sir(beta=0.7, gamma=0.3, w=0.8, tau=tau)) for tau in taus]).T
     figure, grid = panels(2)
     for axes, values, label in zip(grid, (size, peak), ("share ever infected", "peak of I"), strict=True):
-        axes.plot(taus, values)
+        axes.plot(taus, values, marker=".")
         log_axis(axes, "x")
         axes.set(xlabel="tau (low is severe)", ylabel=label)
     yield Claim.statement(
@@ -124,7 +124,7 @@ def sizes() -> Findings:
         np.ptp(size) > 0.05,
         f"from {size[0]:.3f} at tau = 0.002 to {size[-1]:.3f} at tau = 1",
     )
-    caption = "Figure 3.3. Size and peak against the signal, with the parameters of Figure 3.1."
+    caption = "Figure 3.3. Size and peak against the signal, as in Figure 3.1. The size is not monotone in tau."
     yield Exhibit("figure-3-3", caption, figure, {"tau": taus, "size": size, "peak": peak})
 
     gammas, mus, betas = (0.075, 0.3), (0.6, 0.3, 0.1), (0.1, 0.3, 0.5, 0.7, 0.9)

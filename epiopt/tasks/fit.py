@@ -146,11 +146,12 @@ def figures(record: Record) -> Iterator[tuple[str, Any]]:
 
 
 def _banded(axes: Any, t: Any, middle: Any, low: Any, high: Any) -> list[Any]:
-    """A line in its band. A very wide band is cut off, so that the line stays readable."""
-    reach = 3 * (np.nanmax(np.abs(np.nan_to_num(middle))) or 1.0)
-    band = axes.fill_between(
-        t, np.maximum(low, -reach), np.minimum(high, reach), color=COLOURS[0], alpha=0.2, linewidth=0
-    )
+    """A line in its band. A very wide band runs off the panel, so that the line stays readable."""
+    reach = 3 * (np.abs(np.nan_to_num(middle)).max() or 1.0)
+    ends = np.clip([low, high], -2 * reach, 2 * reach)
+    band = axes.fill_between(t, *ends, color=COLOURS[0], alpha=0.2, linewidth=0)
+    if (np.abs(ends) > reach).any():
+        axes.set_ylim(np.clip(axes.get_ylim(), -reach, reach))
     return [axes.plot(t, middle, color=COLOURS[0])[0], band]
 
 

@@ -44,6 +44,20 @@ def kernels_of(unknowns: Unknowns, observations: Sequence[Observation]) -> tuple
     return built_once(key, lambda: Kernels(key, unknowns, observations, starts, len(numbers))), np.array(numbers)
 
 
+class Rows:
+    """A matrix of `inputs`, for many rows of them at once. It is built for one size, so new data build nothing."""
+
+    def __init__(self, inputs: Sequence[Any], matrix: Any) -> None:
+        self.function = ca.Function("rows", list(inputs), [ca.densify(matrix.T)])
+        self._shape, self._call = matrix.shape, Buffered(self.function.map(_CHUNK))
+
+    def __call__(self, *arguments: Array) -> Array:
+        found = np.empty((len(arguments[0]), *self._shape))
+        for k in range(0, len(found), _CHUNK):
+            _run_chunk(self._call, self._call.inputs, arguments, found, k)
+        return found
+
+
 class Kernels:
     """The state `y` is the model's, followed by the running total of each series of new cases.
 
@@ -68,8 +82,8 @@ class Kernels:
 
         inputs = ca.vertsplit(symbols.u)
         free, given = column(inputs[: len(names)]), column([symbols.t, *inputs[len(names) :], symbols.p])
-        self.look = Kernel([y, free, given], [running])
-        self.look_slopes = Kernel([y, free, given], [ca.jacobian(running, ca.vertcat(y, free))], matrices=[0])
+        self.look = Rows([y, free, given], running.T)
+        self.look_slopes = Rows([y, free, given], ca.jacobian(running, ca.vertcat(y, free)))
 
         numbers = ca.SX.sym("number", count)
         scope: dict[Any, Any] = {**symbols.scope, **dict(enumerate(ca.vertsplit(numbers)))}
@@ -103,9 +117,8 @@ class Kernels:
         free = ca.vertcat(fixed, ca.vec(learned))
         given = ca.vertcat(symbols.t, h, ca.vec(planned), symbols.p, flag, restart)
         self.step = ca.Function("step", [y, free, given], [ca.densify(after)])
-        slopes = ca.densify(ca.jacobian(after, ca.vertcat(y, free)).T)
+        self.step_slopes = Rows([y, free, given], ca.jacobian(after, ca.vertcat(y, free)))
         self._steps = Buffered(self.step.mapaccum("steps", _CHUNK, 1, {"base": -1}))
-        self._slopes = Buffered(ca.Function("slopes", [y, free, given], [slopes]).map(_CHUNK))
 
     def march(self, first: Array, free: Array, given: Array) -> Array:
         """The state at the start and after each step. `free` and `given` have a row for each step."""
@@ -115,13 +128,6 @@ class Kernels:
             steps.inputs[0][:] = path[k]
             _run_chunk(steps, steps.inputs[1:], (free, given), path[1:], k)
         return path
-
-    def step_slopes(self, path: Array, free: Array, given: Array) -> Array:
-        """Each step's derivatives by its state and by `free`: (steps, states, states + free)."""
-        found = np.empty((len(given), self.size, self.size + free.shape[1]))
-        for k in range(0, len(given), _CHUNK):
-            _run_chunk(self._slopes, self._slopes.inputs, (path[:-1], free, given), found, k)
-        return found
 
     @functools.cached_property
     def band(self) -> tuple[Any, Any]:

@@ -76,11 +76,13 @@ class Course:
             found[points.periodic] -= running[self.before[points.periodic], points.series[points.periodic]]
         return found
 
-    def simulate(self, theta: Array) -> tuple[Trajectory, Array]:
+    def simulate(self, theta: Array, tolerance: float = 1e-11) -> tuple[Trajectory, Array]:
         """The trajectory and the predictions by the adaptive integrator, which shares nothing with `Shooting`."""
         model, inputs = self.unknowns.model_at(theta)
         try:
-            run = integrate(model, self.stop, inputs=inputs, integrands=self.rates, resets=self.restarts)
+            run = integrate(
+                model, self.stop, inputs=inputs, integrands=self.rates, resets=self.restarts, tolerance=tolerance
+            )
         except InputError as error:
             raise SolveError(f"The estimates give no valid model ({error}); give them bounds.") from None
         observations = self.points.observations
@@ -136,7 +138,7 @@ class Shooting:
             free[:, count + k :: len(curves)], free_seen[:, count + k] = values[self.stages], values[2 * self.nodes]
         first = self.kernels.begin(free_seen[0], course.given_seen[0], course.numbers)[0]
         path = self.kernels.march(first, free, self.given)
-        running = self.kernels.look(path[self.nodes], free_seen, course.given_seen)[0]
+        running = self.kernels.look(path[self.nodes], free_seen, course.given_seen)[:, 0]
         return Pass(theta, course.combine(running), path, free, free_seen)
 
     def jacobian(self, run: Pass) -> Array:
@@ -145,7 +147,7 @@ class Shooting:
 
         course, kernels, unknowns = self.course, self.kernels, self.unknowns
         size, count, curves = kernels.size, len(unknowns.constants), unknowns.curves
-        slopes = kernels.step_slopes(run.path, run.free, self.given)
+        slopes = kernels.step_slopes(run.path[:-1], run.free, self.given)
         pushes = np.empty((self.steps + 1, size, unknowns.size))
         seen = np.zeros((len(self.nodes), count + len(curves), unknowns.size))
         stretch = unknowns.decode(run.theta)[1]
@@ -162,7 +164,7 @@ class Shooting:
         band[:-1, *kernels.band] = -slopes[:, :, :size]
         solved = dtbtrs(band.reshape(-1, 2 * size).T, pushes.reshape(-1, unknowns.size), uplo="L", diag="U")[0]
         states = solved[(self.nodes[:, None] * size + np.arange(size))]
-        looks = kernels.look_slopes(run.path[self.nodes], run.free_seen, course.given_seen)[0]
+        looks = kernels.look_slopes(run.path[self.nodes], run.free_seen, course.given_seen)
         return course.combine(looks[:, :, :size] @ states + looks[:, :, size:] @ seen)
 
     def error(self, run: Pass) -> float:

@@ -24,6 +24,8 @@ from .shooting import Course, Shooting
 from .uncertainty import Uncertainty
 from .unknowns import Unknowns
 
+_MEANING = {"level": "{}", "new": "{} over each period", "change": "change in {}"}
+
 
 def fit(problem: Problem, method: Method | None = None, *, guess: Any = None, strict: bool = True) -> Fit:
     """Estimate the problem's unknowns. `guess`, an earlier `Fit` or a table of values, replaces the constants' guesses.
@@ -68,9 +70,15 @@ def pose(problem: Problem, method: Method, guess: Any = None) -> tuple[Objective
 
 def certify(objective: Objective, theta: Array) -> tuple[Certificate, Trajectory, Local]:
     """Re-simulate adaptively; the predictions must agree, and with them the fit must be stationary."""
+    # A quicker integration settles most fits. Where it fails, its own error may be the cause.
+    quick = _checked(objective, theta, max(objective.tolerance * 1e-3, 1e-11))
+    return quick if quick[0].passed else _checked(objective, theta, 1e-12)
+
+
+def _checked(objective: Objective, theta: Array, tolerance: float) -> tuple[Certificate, Trajectory, Local]:
     shooting, points = objective.shooting, objective.points
     run = shooting.run(theta)
-    trajectory, predicted = shooting.course.simulate(theta)
+    trajectory, predicted = shooting.course.simulate(theta, tolerance)
     gap = np.abs(predicted - run.predicted) / points.sizes(predicted)
     worst = int(np.argmax(gap))
     place = f"largest in {points.names[points.series[worst]]} at t = {points.time[worst]:.4g}"
@@ -119,7 +127,7 @@ def _answer(problem: Problem, method: Method, found: Found) -> Fit:
         warnings=tuple(points.notes),
         labels=problem.model.labels
         | {
-            name: f"{s.kind} of {s.formula.text}"
+            name: _MEANING[s.kind].format(s.formula.text)
             for name, s in problem.observe.items()
             if name not in problem.model.labels
         },

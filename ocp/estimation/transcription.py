@@ -12,6 +12,8 @@ from ..program import Outcome, Program
 from ..solvers.catalogue import Solver
 from .objective import Objective
 
+_BOXES, _REACH = 30, 0.4
+
 
 def solve_program(objective: Objective, theta: Array, solver: Solver) -> Outcome:
     shooting, unknowns, points, loss = objective.shooting, objective.unknowns, objective.points, objective.loss
@@ -39,7 +41,17 @@ def solve_program(objective: Objective, theta: Array, solver: Solver) -> Outcome
     )
     program = built_once(key, lambda: _build(objective, {name: array.shape for name, array in numbers.items()}))
     parameters = np.concatenate([array.ravel("F") for array in numbers.values()])
-    return program.solve(solver, theta, parameters, tolerance=1e-9, lower=unknowns.lower, upper=unknowns.upper)
+    outcome = program.solve(solver, theta, parameters, tolerance=1e-9, lower=unknowns.lower, upper=unknowns.upper)
+    if outcome.status in ("optimal", "limit"):
+        return outcome
+    # A long step can land where the model overflows, which not every solver survives. Walk in small boxes instead.
+    for _ in range(_BOXES):
+        lower, upper = np.maximum(unknowns.lower, theta - _REACH), np.minimum(unknowns.upper, theta + _REACH)
+        outcome = program.solve(solver, theta, parameters, tolerance=1e-9, lower=lower, upper=upper)
+        if outcome.status != "optimal" or np.abs(outcome.x - theta).max() < 0.99 * _REACH:
+            break
+        theta = outcome.x
+    return outcome
 
 
 def _build(objective: Objective, shapes: dict[str, Any]) -> Program:

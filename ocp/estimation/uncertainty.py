@@ -116,6 +116,8 @@ class Uncertainty:
                     yield (
                         f"The residuals of {name} run in streaks (correlation {likeness:.2f} from one to the next): "
                         "the model misses something, and the intervals are too narrow."
+                        + " More knots or units may help."
+                        * bool(self.unknowns.curves)
                     )
 
     def _about_constants(self) -> Iterator[str]:

@@ -135,7 +135,11 @@ class Unknowns:
         rows = int(problem.fitted.sum())
         for name, e in problem.estimate.items():
             if e.form != "constant":
-                size = (e.knots or min(max(rows // 6, 4), 40)) + 2 if e.form == "spline" else 3 * (e.units or 8) + 1
+                size = (
+                    (e.knots or min(max(rows // 4, min(rows // 2, 15), 4), 40)) + 2
+                    if e.form == "spline"
+                    else 3 * (e.units or 8) + 1
+                )
                 # A rate with a positive guess and no stated range stays positive.
                 low = 0.0 if e.min == -math.inf and e.guess > 0 and self._is_rate(name) else e.min
                 place = slice(self.size, self.size + size)

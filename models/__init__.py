@@ -7,19 +7,28 @@ from typing import Any
 
 from .bounds import Bounds
 from .curves import Schedule
+from .groups import GroupedModel
 from .library import BUILT_IN
 from .library.classic import seir, sir, sis
+from .library.infodemic import infodemic
+from .library.multigroup_sir import multigroup_sir
+from .library.signal_sir import signal_seir, signal_sir
 from .library.sis_persuasion import sis_persuasion
 from .model import Model, Parameter
 from .simulation import Simulation, simulate
 
 __all__ = [
     "Bounds",
+    "GroupedModel",
     "Model",
     "Parameter",
     "Schedule",
     "Simulation",
+    "infodemic",
+    "multigroup_sir",
     "seir",
+    "signal_seir",
+    "signal_sir",
     "simulate",
     "sir",
     "sis",

@@ -16,6 +16,7 @@ from .errors import InputError, choice, listed, number, table
 from .numeric import Array
 
 MAX_SCHEDULE_POINTS = 20_000
+_WRITTEN_OUT = 400
 
 
 @functools.cache
@@ -120,6 +121,14 @@ class Schedule:
     def symbolic(self, t: Any) -> Any:
         if len(self.t) == 1:
             return ca.SX(self.values[0])
+        if len(self.t) > _WRITTEN_OUT:
+            # A look-up costs the logarithm of the length, where the formula costs the length.
+            time, times, values = ca.MX.sym("t"), ca.MX(ca.DM(self.t)), np.array(self.values)
+            slopes = np.append(np.diff(values) / np.diff(self.t), 0) * (self.interpolation == "linear")
+            since = ca.fmax(time, self.t[0])
+            piece = ca.low(ca.vertcat(times, 2 * abs(self.t[-1]) + 1), since)
+            value = ca.MX(ca.DM(values))[piece] + ca.MX(ca.DM(slopes))[piece] * (since - times[piece])
+            return ca.Function("schedule", [time], [value], {"never_inline": True})(t)
         if self.interpolation == "hold":
             return ca.pw_const(t, ca.SX(ca.DM(self.t[1:])), ca.SX(ca.DM(self.values)))
         return ca.pw_lin(ca.fmin(ca.fmax(t, self.t[0]), self.t[-1]), ca.SX(ca.DM(self.t)), ca.SX(ca.DM(self.values)))

@@ -42,6 +42,7 @@ class Symbols:
         self.constants = tuple(name for name in model.constants if name not in inputs)
         self.t = ca.SX.sym("t")
         self.z, self.u, self.p = (column(map(ca.SX.sym, names)) for names in (model.states, inputs, self.constants))
+        self.marks = [symbol.element_hash() for symbol in self.z.nonzeros()]
         decode = {"": lambda z: z, "log": ca.exp, "logit": logistic}
         self.x = column(decode[kind](self.z[k]) for k, kind in enumerate(self.coordinates))
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from .curves import Curve, spread
@@ -53,22 +55,34 @@ class Trajectory:
     def names(self) -> tuple[str, ...]:
         return (*self.model.states, *self.model.outputs)
 
-    def arguments(self, times: Any, near: Any = None) -> list[Array]:
-        """The numbers for the symbols (t, z, u, p) at these times. `near` names the side of a jump."""
-        times = np.asarray(times, float)
-        size = len(self.model.states)
-        z = self.path(times, near)[..., :size]
-        z[times == self.start], z[times == self.stop] = self.first, self.last[:size]
+    def arguments(self, times: Any, near: Any = None, states: Any = None) -> list[Array]:
+        """The numbers for the symbols (t, z, u, p) at these times, with all or some `states` in z.
+
+        `near` names the side of a jump.
+        """
+        times, states = np.asarray(times, float), slice(len(self.model.states)) if states is None else states
+        z = Curve(self.path.breaks, self.path.coefficients[..., states])(times, near)
+        z[times == self.start], z[times == self.stop] = self.first[states], self.last[states]
         u = np.concatenate([np.zeros((*times.shape, 0)), *(curve(times, near) for curve in self.inputs.values())], -1)
         inside = times if near is None else times + (near - times) * 1e-10
-        return [inside[..., None], z, u, self.symbols.values(self.model)]
+        return [inside[..., None], z, u, self._constants]
 
     def evaluate(self, formulas: Sequence[Expression], times: Any, near: Any = None) -> Array:
         """The formulas at these times, along a new last axis."""
         symbols = self.symbols
-        key = ("formulas", self.model.structure, symbols.inputs, self.coordinates, tuple(formulas))
-        kernel = built_once(key, lambda: Kernel(symbols.arguments, [column(map(symbols.of, formulas))]))
-        return kernel(*self.arguments(times, near))[0]
+
+        def build() -> tuple[Kernel, list[int]]:
+            values = column(map(symbols.of, formulas))
+            free = {symbol.element_hash() for symbol in ca.symvar(values)}
+            used = [k for k, mark in enumerate(symbols.marks) if mark in free]
+            return Kernel([symbols.t, ca.vec(symbols.z[used]), symbols.u, symbols.p], [values]), used
+
+        kernel, used = built_once(("formulas", symbols, tuple(formulas)), build)
+        return kernel(*self.arguments(times, near, used))[0]
+
+    @functools.cached_property
+    def _constants(self) -> Array:
+        return self.symbols.values(self.model)
 
     def sample(self, expression: Any, times: Any) -> Array:
         """An expression, as text or a Python function, at one time or many."""

@@ -1,5 +1,6 @@
 """Choosing over time: the program and its solvers, transcriptions, search, verification, feedback, estimation."""
 
+from . import estimation
 from .control.comparison import compare
 from .control.methods import Collocation, Method, MultipleShooting
 from .control.problem import Control, Problem
@@ -19,5 +20,6 @@ __all__ = [
     "Solution",
     "Solver",
     "compare",
+    "estimation",
     "solve",
 ]

@@ -50,9 +50,9 @@ def applies(operations: Collection[str], formulas: Any, symbols: Any) -> bool:
             parts = [node.dep(k) for k in range(node.n_dep())]
             pending += parts
             # The guard against overflow in `logistic` is never reached.
-            guard = _NAMES[node.op()] == "fmax" and any(
+            guard = _NAMES.get(node.op()) == "fmax" and any(
                 part.is_constant() and float(part) in (-200, -600) for part in parts
             )
-            if _NAMES[node.op()] in operations and not guard and ca.depends_on(node, symbols):
+            if _NAMES.get(node.op()) in operations and not guard and ca.depends_on(node, symbols):
                 return True
     return False

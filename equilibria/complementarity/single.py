@@ -14,6 +14,7 @@ from .semismooth import polish, semismooth
 from .system import System
 
 NEWTON = "semismooth-newton"
+_MANY = 100  # variables, beyond which the penalty crawls and so comes last
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,8 @@ def find_one(system: System, method: Method, warm: Array | None = None) -> Attem
         if system.solves(found, tolerance):
             return Attempt(found, True, NEWTON, 1)
     names = [NEWTON] if solver.name == "newton" else FORMULATIONS if method.name == "auto" else [method.name]
+    if system.size > _MANY and len(names) > 1:
+        names = [*names[1:], names[0]]
     first = system.start if warm is None else warm
     nearest, message = (np.inf, first, names[0]), ""
     for count, start in enumerate([first, *system.random_starts(method.starts - 1, method.seed)], 1):

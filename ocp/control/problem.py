@@ -15,6 +15,7 @@ from ...models.errors import InputError, count, listed, number, positive, shown,
 from ...models.expressions import Constraint, Expression
 from ...models.model import Model, check_name
 
+MAX_STATES = 300
 MAX_CONTROLS = 200
 MAX_INTERVALS = 20_000
 MAX_LEVELS = 1000
@@ -97,6 +98,8 @@ class Problem:
     def __post_init__(self, parameters: Mapping[str, Any] | None) -> None:
         if not isinstance(self.model, Model):
             raise InputError("model", f"expected a Model, got {shown(self.model)}.")
+        if len(self.model.states) > MAX_STATES:
+            raise InputError("model", f"optimal control takes up to {MAX_STATES} states, not {len(self.model.states)}.")
         fields = vars(self)
         for name in ("running_cost", "terminal_cost"):
             fields[name] = Expression.read(f"problem.{name}", fields[name])

@@ -132,6 +132,17 @@ def test_an_optimum_of_zero():
     assert (found.objective, found.warnings) == (pytest.approx(0, abs=1e-12), ())
 
 
+@pytest.mark.parametrize("interpolation", ["linear", "hold"])
+def test_a_long_schedule(interpolation):
+    times = np.linspace(0.5, 1.5, 501)
+    price = {"t": times, "values": times**2, "interpolation": interpolation}
+    problem = ocp.Problem(INTEGRATOR, {"u": (-5, 5)}, 2, None, "u^2/2 - price*u", parameters={"price": price})
+    wanted = 1.001**2 if interpolation == "linear" else 1
+    assert ocp.solve(problem, ocp.Method(search="local")).sample("u", [0.2, 1.001, 1.9]) == pytest.approx(
+        [0.25, wanted, 2.25], abs=1e-5
+    )
+
+
 def test_a_stiff_model():
     model = models.Model({"x": "y", "y": "1e5*(u - y)"}, initial={"x": 1, "y": 0})
     found = ocp.solve(ocp.Problem(model, {"u": (-9, 9)}, 2, running_cost="x^2 + u^2"))

@@ -46,6 +46,7 @@ def figures(record: Record) -> Iterator[tuple[str, Any]]:
         axes.invert_yaxis()
     else:
         figure, grid = panels(2)
+        table["lv"][table["coverage"] == 1] = np.nan  # Nobody is left to tell that lie.
         order = np.argsort(table["coverage"])
         for k, (name, meaning) in enumerate(_MEANING.items()):
             grid[k > 0].plot(table["coverage"][order], table[name][order], marker=".", label=meaning, **line(k))

@@ -29,6 +29,8 @@ class Authority:
     After each `push`, `estimate` is its (v, eta) for each run, and `expected` the hospital load that it had forecast.
     """
 
+    trouble = ""  # the first thing that it failed to compute
+
     def __init__(self, epidemic: Epidemic, game: Game, runs: int) -> None:
         self.epidemic, self.game = epidemic, game
         self.state = np.tile(epidemic.start, (runs, 1))

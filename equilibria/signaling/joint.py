@@ -146,14 +146,17 @@ def _build() -> tuple[Program, Kernel]:
     log_g, log_q = ca.SX.sym("log_g", 9), ca.SX.sym("log_q", 9)
     weight, reward, accuracy = ca.SX.sym("weight", 4), ca.SX.sym("reward", 9), ca.SX.sym("accuracy")
 
-    def normalised(values: Any, groups: Array) -> Any:
-        members = [np.flatnonzero(groups == group).tolist() for group in groups]
-        return column(values[k] - ca.logsumexp(values[peers]) for k, peers in enumerate(members))
+    def in_proportion(log_shares: Any, weights: Any, groups: Array) -> list[Any]:
+        """In each group the shares sum to 1, and stand to the first as their exp(weights) do."""
+        rows = []
+        for k, group in enumerate(groups):
+            peers = np.flatnonzero(groups == group).tolist()
+            ratio = (log_shares[k] - weights[k]) - (log_shares[peers[0]] - weights[peers[0]])
+            rows.append(ca.sum1(ca.exp(log_shares[peers])) - 1 if k == peers[0] else ratio)
+        return rows
 
-    rows = ca.vertcat(
-        log_g - normalised(reward + accuracy * ca.exp(log_q), _STATUS),
-        log_q - normalised(weight[_STATUS.tolist()] + log_g, _MESSAGE),
-    )
+    replies = in_proportion(log_g, reward + accuracy * ca.exp(log_q), _STATUS)
+    rows = column(replies + in_proportion(log_q, weight[_STATUS.tolist()] + log_g, _MESSAGE))
     x, p = ca.vertcat(log_g, log_q), ca.vertcat(weight, reward, accuracy)
     variables, equations = (
         [f"{word}[{name}]" for word in words for name in TYPES] for words in (("log_g", "log_q"), ("reply", "belief"))

@@ -159,11 +159,12 @@ def reporting_loop(
 
     first, *rest = (_runs(dataclasses.replace(setting, authority=name), runs, tolerance, executor) for name in names)
     checks = [dataclasses.replace(c, name=f"{c.name} ({r.authority})") for r in rest for c in r.certificate]
+    solvers = {"solver": setting.solver.name, "estimator": "levenberg-marquardt"}
     return dataclasses.replace(
         first,
         comparison={other.authority: other for other in rest},
         certificate=Certificate((*first.certificate, *checks)),
-        method={**first.method, "solver": setting.solver.name if "mpc" in names else None},
+        method={**first.method, **(solvers if "mpc" in names else {})},
         warnings=(*warnings, *(warning for result in (first, *rest) for warning in result.warnings)),
     ).conclude(watch, strict)
 
@@ -189,7 +190,7 @@ def _play_all(setting: Setting, runs: int, executor: Executor | None) -> dict[st
     batches, played = [range(k, min(k + size, distinct)) for k in range(0, distinct, size)], []
     for batch in (executor.map if executor else map)(_play_quietly, itertools.repeat(setting), batches):
         played.append(batch)
-        if len(batches) > 1 and (size == 1 or len(played) % 20 == 0):
+        if len(batches) > 1:
             progress(f"{setting.authority}: {min(len(played) * size, runs)} of {runs} runs")
     return {name: np.concatenate([batch[name] for batch in played] * (runs // distinct)) for name in played[0]}
 
@@ -233,7 +234,9 @@ def _runs(setting: Setting, runs: int, tolerance: float, executor: Executor | No
     ]
     if setting.senders == "softmax":
         checks.append(Check("senders' softmax reply", float(played["unsettled"].max()), 1e-9))
-    solver = setting.solver.name if setting.authority == "mpc" else None
+    if setting.authority == "mpc":
+        troubles = [f"run {k}, {trouble}" for k, trouble in enumerate(played["trouble"]) if trouble]
+        checks.append(Check("runs with an unverified fit or plan", len(troubles), 0, "".join(troubles[:1])))
     steps = {"steps_per_day": setting.substeps, "tolerance": tolerance, "seed": setting.seed}
     return Runs(
         authority=setting.authority,
@@ -249,6 +252,6 @@ def _runs(setting: Setting, runs: int, tolerance: float, executor: Executor | No
         beliefs=played["beliefs"].mean(axis=0),
         certificate=Certificate(tuple(checks)),
         claim="A simulation of this authority's rule, confirmed by shorter steps; no claim that the rule is optimal.",
-        method={"name": "monte-carlo", "solver": solver} | steps,
+        method={"name": "monte-carlo", "solver": None} | steps,
         labels=model.labels | LABELS,
     )

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import logging
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +14,7 @@ from ...models.curves import Schedule
 from ...models.errors import SolveError
 from ...models.model import Model, Parameter
 from ...models.numeric import Array
+from ...models.progress import LOG, progress
 from ...ocp import estimation
 from ...ocp.control.methods import MultipleShooting
 from ...ocp.control.problem import Control, Problem
@@ -44,8 +49,23 @@ def _unbounded(model: Model, parameters: dict[str, Any]) -> Model:
     )
 
 
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Keep the progress of this thread's fits and plans out of the log."""
+    thread = threading.get_ident()
+
+    def elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    LOG.addFilter(elsewhere)
+    try:
+        yield
+    finally:
+        LOG.removeFilter(elsewhere)
+
+
 class Predictive(Authority):
-    """It does not know the senders' strategy. It serves one run; a fit or plan that is not verified ends the run."""
+    """It does not know the senders' strategy. It serves one run; without a verified fit and plan it does not push."""
 
     def __init__(self, epidemic: Epidemic, game: Game, solver: Solver) -> None:
         super().__init__(epidemic, game, 1)
@@ -70,17 +90,21 @@ class Predictive(Authority):
         self.method = MultipleShooting(solver=solver, search="local", tolerance=1e-4)
         self.unknowns = dict.fromkeys(_UNKNOWNS, 0.5)
         self.pushed, self.faces, self.counts = [np.zeros(2)], list[Array](), list[float]()
-        self.planned = np.zeros(2)
+
+    @property
+    def levels(self) -> Array:
+        """The estimate of the levels after all the pushes so far."""
+        return np.clip([self.unknowns[name] for name in _LEVELS] + self.pushed[-1], 0, 1)
 
     def push(self, news: News) -> Array:
+        progress(f"mpc: week {news.week}")
         try:
-            self.learn(news)
-            now = np.clip([self.unknowns[name] for name in _LEVELS] + self.pushed[-1], 0, 1)
-            push = self.plan(news.week, now) - now
+            with _quiet():
+                self.learn(news)
+                push = self.plan(news.week, self.levels) - self.levels
         except SolveError as error:
-            raise SolveError(f"The authority mpc failed in week {news.week}: {error.message}", error.status) from None
+            self.trouble, push = self.trouble or f"week {news.week}: {error.message.rstrip('.')}", np.zeros(2)
         self.pushed.append(self.pushed[-1] + push)
-        self.planned = self.cap * (now + push)
         return push[None]
 
     def learn(self, news: News) -> None:
@@ -89,12 +113,12 @@ class Predictive(Authority):
         self.counts.append(float(news.hospital[0]))
         self.expected = news.hospital
         if week:
-            after = epidemic.step(week - 1, self.state, self.planned, np.ones(1))
-            self.expected = epidemic.hospital(week, after, self.planned)
+            after = epidemic.step(week - 1, self.state, self.cap * self.levels, np.ones(1))
+            self.expected = epidemic.hospital(week, after, self.cap * self.levels)
 
         fit = estimation.fit(self.fitting(week), estimation.LevenbergMarquardt(starts=1, tolerance=1e-5))
         self.unknowns = dict(fit.estimates)
-        levels = np.clip([self.unknowns[name] for name in _LEVELS] + self.pushed[-1], 0, 1)
+        levels = self.levels
         state = np.array([fit.sample(name, fit.problem.times[-1]) for name in epidemic.model.states]).ravel()
         state = np.maximum(state, 0)
         state[epidemic.infected] *= news.hospital / epidemic.hospital(week, state, self.cap * levels)

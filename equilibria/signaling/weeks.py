@@ -93,7 +93,8 @@ def play(setting: Setting, runs: range) -> dict[str, Array]:
     kept = {name: np.stack(arrays, axis=1) for name, arrays in zip(names, zip(*history, strict=True), strict=True)}
     with phase("verify"):
         error = step_error(setting, kept["state"], kept["behaviour"], transmission)
-    return _measures(epidemic, game, kept) | {"push": kept["push"], "error": error, "unsettled": unsettled}
+    checked = {"error": error, "unsettled": unsettled, "trouble": np.full(size, authority.trouble)}
+    return _measures(epidemic, game, kept) | checked | {"push": kept["push"]}
 
 
 def _lognormal(deviation: float, z: Array) -> Array:
@@ -129,7 +130,7 @@ def _measures(epidemic: Epidemic, game: Game, kept: dict[str, Array]) -> dict[st
         "deception": (vaccine + mask) / 2,
         "deception_vaccine": vaccine,
         "deception_mask": mask,
-        "information": np.maximum(entropy + accuracy, 0) / np.log(2),
+        "information": np.maximum(entropy + accuracy, 0).round(13) / np.log(2),
         "sender_utility": np.einsum("...cm,...cm", joint, utility(game, Rcov, beliefs)),
         "receiver_utility": accuracy - game["lam2"] * (1 - kept["expected"] / kept["counted"]) ** 2,
         "state": state,

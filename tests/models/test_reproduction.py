@@ -1,0 +1,71 @@
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from epiopt import models
+from epiopt.equilibria.signaling import thresholds
+from epiopt.models.errors import InputError
+from epiopt.models.reproduction import reproduction_number
+
+share = st.floats(0, 1)
+
+
+def test_the_printed_numbers():
+    low, high = thresholds(models.sveair()), thresholds(models.sveair(psi=0.05, eta=0.1))
+    assert [low.R0, low.Rc, high.Rc] == pytest.approx([2.920899, 1.615816, 1.607241], abs=1e-6)
+    assert low.herd_immunity_rate == math.inf and "No rate" in low.note
+    assert models.simulate(models.sveair(), 60).sample("I", 49) == pytest.approx(1169.1625, abs=0.02)
+
+
+@pytest.mark.parametrize("chi", [0, 1])
+def test_the_herd_immunity_rate_brings_Rc_to_one(chi):
+    model = models.sveair(delta=0.9, eta=0.2, chi=chi)
+    assert thresholds(model.with_parameters(psi=thresholds(model).herd_immunity_rate)).Rc == pytest.approx(1)
+    assert thresholds(model.with_parameters(eta=0.8)).herd_immunity_rate == 0
+
+
+@given(share, share, share, share, st.lists(st.floats(1, 5000), min_size=6, max_size=6))
+def test_the_matrix_gives_the_closed_form(eta, chi, delta, b, people):
+    model = models.sveair(eta=eta, chi=chi, delta=delta, b=b).with_initial(dict(zip("SVEAIR", people, strict=True)))
+    assert reproduction_number(model) == pytest.approx(thresholds(model).Reff, abs=1e-10)
+
+
+def test_along_a_simulation_with_a_schedule():
+    run = models.simulate(models.seir(beta={"t": [0, 30], "values": [0.6, 0.3]}), 50)
+    frame = run.to_frame()
+    assert reproduction_number(run.trajectory.model, frame) == pytest.approx(run.sample("beta*S/gamma", frame["t"]))
+
+
+def own(rates, equations=None, **initial):
+    return models.Model(equations, rates=rates, initial=initial)
+
+
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        (own({"S -> I": "0.6*I/(S + I)", "I -> S": 0.2}, S=70, I=30), 2.1),
+        (own({"S -> I": "0.6*I", "I -> R": "0.2/(1 + I)", "R -> S": 0.1}, S=1, I=0, R=0), 3),
+        (own({"S -> I": "0.6*I", "I -> R": 0.2, "S -> P": "5*I", "P -> S": 1}, S=1, I=0, R=0, P=0), 3),
+        (own({"S -> I": "0.5*W", "I -> R": 0.2}, {"W": "2*I - 4*W"}, S=1, I=0, R=0, W=0), 1.25),
+        (own({"S -> I": "0.4*J", "I -> S": 0.1, "M -> J": "0.5*I", "J -> M": 0.25}, S=1, I=0, M=2, J=0), 4),
+    ],
+    ids=["a total in the rate", "slow treatment", "fear", "water", "vectors"],
+)
+def test_the_infected_states_are_found(model, expected):
+    assert reproduction_number(model) == pytest.approx(expected)
+
+
+def test_refusals():
+    imported = own({"S -> I": "0.6*I + 0.01", "I -> R": 0.2}, S=1, I=0, R=0)
+    assert reproduction_number(imported, infected=["I"]) == pytest.approx(3)
+    for arguments, words in [
+        ((imported,), "name them"),
+        ((models.sis_persuasion(),), "equations alone"),
+        ((own({"S -> I": "I"}, S=1, I=0),), "never leave"),
+        ((models.sir(), {"S": 1, "I": 0}), "state.R"),
+        ((models.sir(), {"S": -1, "I": 0, "R": 0}), "negative"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            reproduction_number(*arguments)

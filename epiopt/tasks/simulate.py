@@ -12,7 +12,7 @@ from ..output.terminal import columns
 from ..record import Record
 from ..scenario import Scenario
 from ..world import build_model
-from . import REQUIRED, Schema
+from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
 
 SCHEMA = Schema(
     problem={"horizon": REQUIRED}, method={"name": "lsoda", "solver": None, "tolerance": 1e-6, "seed": None}
@@ -22,6 +22,7 @@ SCHEMA = Schema(
 def run(scenario: Scenario, previous: Any = None) -> Simulation:
     choice("method.name", "method", scenario.method["name"], ["lsoda"])
     if scenario.method["solver"] is not None:
+        solver_of(SOLVER_KEYS | {"solver": scenario.method["solver"]})  # A misspelt name is the likelier slip.
         raise InputError(
             "method.solver",
             f"a simulation uses no solver, so {scenario.method['solver']!r} has no effect; leave it out.",

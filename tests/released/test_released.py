@@ -1,0 +1,83 @@
+"""What a release has promised: its public names and keys, and its saved files. These pins only ever grow.
+
+After adding a public name or a task, run this file as a script to pin it too.
+"""
+
+import argparse
+import dataclasses
+import importlib
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import epiopt
+from epiopt import cli, scenario, tasks
+from epiopt.models.library import BUILT_IN
+from epiopt.ocp.solvers.catalogue import BACKENDS
+
+HERE = Path(__file__).parent
+PINS = HERE / "surface.txt"
+MODULES = ["", ".models", ".ocp", ".ocp.estimation", ".pyomo", ".equilibria"]
+MODULES += [f".equilibria.{name}" for name in epiopt.equilibria.__all__]
+
+
+def arguments(name, function):
+    """A line for each argument, with its place if it can be given by place, and whether it must be given."""
+    for place, argument in enumerate(inspect.signature(function).parameters.values()):
+        at = f" at {place}" if argument.kind <= argument.POSITIONAL_OR_KEYWORD else ""
+        yield f"{name}({argument.name}{at})" + " required" * (argument.default is argument.empty and argument.kind in (0, 1, 3))
+
+
+def surface():
+    for suffix in MODULES:
+        module = importlib.import_module(f"epiopt{suffix}")
+        for short in module.__all__:
+            name, thing = f"{module.__name__}.{short}", getattr(module, short)
+            yield name
+            if inspect.isclass(thing):
+                fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
+                yield from (f"{name}.{member}" for member in {*fields, *vars(thing)} if not member.startswith("_"))
+            if callable(thing) and not hasattr(thing, "conclude") and thing is not epiopt.EpioptError:
+                yield from arguments(name, thing)
+    for task in tasks.names():
+        for section, keys in vars(tasks.module(task).SCHEMA).items():
+            yield from (f"task {task}: {section}.{key}" for key in (keys if isinstance(keys, dict) else ()))
+    commands = next(action for action in cli.parser()._actions if isinstance(action, argparse._SubParsersAction))
+    for command, parser in commands.choices.items():
+        yield from (f"epiopt {command} {flag}" for action in parser._actions for flag in action.option_strings or [action.metavar])
+    for kind, names in (("scenario", scenario.built_in()), ("model", BUILT_IN), ("solver", BACKENDS)):
+        yield from (f"{kind} {name}" for name in names)
+
+
+def test_nothing_public_has_gone_and_nothing_is_public_unawares():
+    pinned, now = set(PINS.read_text(encoding="utf-8").splitlines()), set(surface())
+    assert not pinned - now, "a promise is broken"
+    assert not now - pinned, "run this file as a script to pin these"
+
+
+@pytest.mark.parametrize("task", tasks.names())
+def test_saved_files_open_whole_and_run_again(task, tmp_path):
+    path = HERE / f"{task}.json"
+    record, saved = epiopt.load(path), json.loads(path.read_text(encoding="utf-8"))
+    assert json.loads(record.to_json()) == saved
+    assert epiopt.plot(record, tmp_path / "figure.svg").axes
+    assert scenario.Scenario.of(*scenario.read(HERE / f"{task}.toml")).task == task
+    again = epiopt.run(path).results
+    assert again.keys() >= record.results.keys()
+    numbers = {key: value for key, value in record.results.items() if isinstance(value, float)}
+    assert {key: again[key] for key in numbers} == pytest.approx(numbers, rel=1e-4, abs=1e-7, nan_ok=True)
+
+
+if __name__ == "__main__":
+    old = PINS.read_text(encoding="utf-8").splitlines() if PINS.exists() else []
+    PINS.write_text("".join(f"{line}\n" for line in sorted({*old, *surface()})), encoding="utf-8")
+    for task in tasks.names():
+        if not (HERE / f"{task}.json").exists():
+            sources = [path for path in scenario.built_in().values() if scenario.parse(path)["task"] == task]
+            record, source = min(((epiopt.run(path), path) for path in sources), key=lambda pair: len(pair[0].to_json()))
+            for path in source.parent.glob(f"{source.stem}.*"):
+                shutil.copy(path, HERE / (f"{task}.toml" if path == source else path.name))
+            (HERE / f"{task}.json").write_text(record.to_json().replace(f"{source.parent}/", ""), encoding="utf-8")

@@ -88,12 +88,16 @@ def with_rockit(case: Case, states: Any) -> tuple[Any, float]:
     rules += [case.of(rule, problem.at_tf(x)) for rule in case.problem.get("final", [])]
     rules += [problem.integral(integrand) <= float(case.budget)] if "integral" in case.problem else []
     rules += [u >= case.bounds[0], u <= case.bounds[1]] if math.isfinite(case.bounds[0]) else []
-    problem.subject_to(rules + ([problem.T >= 0.01, problem.T <= 1] if case.free else []))
+    for rule in rules + ([problem.T >= 0.01, problem.T <= 1] if case.free else []):
+        problem.subject_to(rule)
     problem.set_initial(u, case.guess)
     problem.set_initial(x, states[:, :size].T)
     problem.method(rockit.DirectCollocation(N=len(states) - 1, degree=3))
     problem.solver("ipopt", QUIET | {"expand": True})
-    solution = problem.solve()
+    try:
+        solution = problem.solve()
+    except RuntimeError:
+        solution = problem.non_converged_solution
     return solution.sample(u, grid="control")[1][:-1], float(solution.value(problem.T)) if case.free else case.horizon
 
 
@@ -138,10 +142,7 @@ def coarsest(peer: Any, case: Case, optimum: float) -> tuple[int, float] | None:
 
     def attempt(intervals: int) -> tuple[bool, float]:
         states, start = case.simulate([case.guess] * intervals, case.horizon), time.perf_counter()
-        try:
-            policy = peer(case, states)
-        except RuntimeError:
-            return False, math.inf
+        policy = peer(case, states)
         seconds = time.perf_counter() - start
         return case.error(*policy, optimum) <= ACCURACY, seconds
 

@@ -49,7 +49,11 @@ def game_of(model: Model) -> Game:
     if not isinstance(model, Model):
         raise InputError("model", f"expected a Model, got {shown(model)}.")
     game = {name: float(spec.default) for name, spec in GAME.items()}
+    in_equations = {name for f in (*model.equations.values(), *model.definitions.values()) for name in f.names}
     for name in GAME:
+        if name in in_equations and name in model.parameters and model.name != "sveair":
+            reason = f"the signaling game keeps this name ({GAME[name].meaning}), and the model uses it too"
+            raise InputError(f"parameters.{name}", f"{reason}; rename the model's parameter.")
         if name in model.parameters:
             game[name] = number(f"parameters.{name}", constant(model, name), *GAME[name].range)
     return game

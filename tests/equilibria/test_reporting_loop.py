@@ -116,8 +116,13 @@ def test_a_users_own_model():
 def test_refusals(key, value, words):
     with pytest.raises(InputError, match=words):
         epiopt.run("reporting-loop", {key: value})
+
+
+def test_models_that_do_not_suit():
     with pytest.raises(InputError, match="no state V"):
         reporting_loop(models.sir())
+    with pytest.raises(InputError, match=r"parameters\.sigma.*rename"):
+        reporting_loop(models.seir())
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,8 @@
 """Five published control problems through epiopt, rockit and do-mpc at equal accuracy: python benchmarks/control.py
 
-Needs the extra `peers`. Each peer gets degree-3 collocation, a simulated guess, and the coarsest mesh of a ladder
-on which its policy, simulated afresh, is within a relative 1e-5 of the optimum and of its constraints. Finding that
-mesh is not timed. epiopt runs with its defaults, search and certificate included. Times include the build and
+Needs the extra `peers`. rockit shoots and do-mpc collocates. Each gets a simulated guess, and the coarsest mesh of a
+ladder on which its policy, simulated afresh, is within a relative 1e-5 of the optimum and of its constraints. Finding
+that mesh is not timed. epiopt runs with its defaults, search and certificate included. Times include the build and
 exclude imports. do-mpc cannot state a final equality or a free horizon.
 """
 
@@ -92,7 +92,7 @@ def with_rockit(case: Case, states: Any) -> tuple[Any, float]:
         problem.subject_to(rule)
     problem.set_initial(u, case.guess)
     problem.set_initial(x, states[:, :size].T)
-    problem.method(rockit.DirectCollocation(N=len(states) - 1, degree=3))
+    problem.method(rockit.MultipleShooting(N=len(states) - 1, M=max(1, 100 // len(states)), intg="rk"))
     problem.solver("ipopt", QUIET | {"expand": True})
     try:
         solution = problem.solve()

@@ -7,9 +7,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import complementarity, continuation, meanfield, persuasion
+    from . import complementarity, continuation, meanfield, persuasion, signaling
 
-__all__ = ["complementarity", "continuation", "meanfield", "persuasion"]
+__all__ = ["complementarity", "continuation", "meanfield", "persuasion", "signaling"]
 
 
 def __getattr__(name: str) -> Any:

@@ -14,7 +14,9 @@ from .library.infodemic import infodemic
 from .library.multigroup_sir import multigroup_sir
 from .library.signal_sir import signal_seir, signal_sir
 from .library.sis_persuasion import sis_persuasion
+from .library.sveair import sveair
 from .model import Model, Parameter
+from .reproduction import reproduction_number
 from .simulation import Simulation, simulate
 
 __all__ = [
@@ -26,6 +28,7 @@ __all__ = [
     "Simulation",
     "infodemic",
     "multigroup_sir",
+    "reproduction_number",
     "seir",
     "signal_seir",
     "signal_sir",
@@ -33,6 +36,7 @@ __all__ = [
     "sir",
     "sis",
     "sis_persuasion",
+    "sveair",
 ]
 
 

@@ -30,11 +30,11 @@ _ALGEBRAIC: dict[str, Any] = {
     "sq": lambda a: a**2,
     "twice": lambda a: 2 * a,
     "inv": lambda a: 1 / a,
-    "fabs": abs,
+    "fabs": lambda a: pyo.sqrt(a**2),
     "expm1": lambda a: pyo.exp(a) - 1,
     "log1p": lambda a: pyo.log(1 + a),
-    "fmax": lambda a, b: (a + b + abs(a - b)) / 2,
-    "fmin": lambda a, b: (a + b - abs(a - b)) / 2,
+    "fmax": lambda a, b: (a + b + pyo.sqrt((a - b) ** 2)) / 2,
+    "fmin": lambda a, b: (a + b - pyo.sqrt((a - b) ** 2)) / 2,
     "tan": lambda a: pyo.sin(a) / pyo.cos(a),
     "tanh": lambda a: 1 - 2 / (pyo.exp(2 * a) + 1),
     "sinh": lambda a: (pyo.exp(a) - pyo.exp(-a)) / 2,
@@ -42,6 +42,9 @@ _ALGEBRAIC: dict[str, Any] = {
 }
 _GENERAL = _ALGEBRAIC | {
     **{name: getattr(pyo, name) for name in "tan tanh sinh cosh asin acos atan asinh acosh atanh floor ceil".split()},  # noqa: SIM905
+    "fabs": abs,
+    "fmax": lambda a, b: (a + b + abs(a - b)) / 2,
+    "fmin": lambda a, b: (a + b - abs(a - b)) / 2,
     "lt": lambda a, b: pyo.Expr_if(a < b, 1, 0),
     "le": lambda a, b: pyo.Expr_if(a <= b, 1, 0),
     "eq": lambda a, b: pyo.Expr_if(a == b, 1, 0),

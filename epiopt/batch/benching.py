@@ -24,7 +24,7 @@ from ..output.terminal import columns
 from ..scenario import Scenario, read
 
 # The default suite has a problem from each family.
-SUITE = ("dynamic-signal", "static-signal")
+SUITE = ("dynamic-signal", "static-signal", "six-groups", "warning", "fit-outbreak", "receiver", "infodemic-stabilize")
 _SOLVERS = ("ipopt", "cyipopt", "fatrop", "uno", "sqp", "scipy")
 _WORSE = 1e-4
 _COLUMNS = ["scenario", "solver", "method", "status", "seconds", "build", "solve", "verify", "iterations", "megabytes"]

@@ -120,6 +120,12 @@ def test_scip_proves_the_static_signal():
     assert (found.objective, found.method["proven"]) == (pytest.approx(0.4745274191, abs=1e-8), True)
 
 
+def test_scip_takes_kinks():
+    x = ca.SX.sym("x")
+    outcome = Program(x, (x - 1) ** 2 - ca.fabs(x) - ca.fmax(x, 0), lower=-3, upper=3).solve(ocp.Solver("scip"), [-2])
+    assert (outcome.x[0], outcome.proven) == (pytest.approx(2), True)
+
+
 def test_bonmin_agrees_with_enumeration():
     problem = ocp.Problem(VAN_DER_POL, {"u": {"levels": [-0.3, 0, 1]}}, 5, 6, "x1^2 + x2^2 + u^2")
     found = ocp.solve(problem, ocp.Method(solver="bonmin"))

@@ -28,7 +28,9 @@ def arguments(name, function):
     """A line for each argument, with its place if it can be given by place, and whether it must be given."""
     for place, argument in enumerate(inspect.signature(function).parameters.values()):
         at = f" at {place}" if argument.kind <= argument.POSITIONAL_OR_KEYWORD else ""
-        yield f"{name}({argument.name}{at})" + " required" * (argument.default is argument.empty and argument.kind in (0, 1, 3))
+        yield f"{name}({argument.name}{at})" + " required" * (
+            argument.default is argument.empty and argument.kind in (0, 1, 3)
+        )
 
 
 def surface():
@@ -47,7 +49,11 @@ def surface():
             yield from (f"task {task}: {section}.{key}" for key in (keys if isinstance(keys, dict) else ()))
     commands = next(action for action in cli.parser()._actions if isinstance(action, argparse._SubParsersAction))
     for command, parser in commands.choices.items():
-        yield from (f"epiopt {command} {flag}" for action in parser._actions for flag in action.option_strings or [action.metavar])
+        yield from (
+            f"epiopt {command} {flag}"
+            for action in parser._actions
+            for flag in action.option_strings or [action.metavar]
+        )
     for kind, names in (("scenario", scenario.built_in()), ("model", BUILT_IN), ("solver", BACKENDS)):
         yield from (f"{kind} {name}" for name in names)
 
@@ -77,7 +83,9 @@ if __name__ == "__main__":
     for task in tasks.names():
         if not (HERE / f"{task}.json").exists():
             sources = [path for path in scenario.built_in().values() if scenario.parse(path)["task"] == task]
-            record, source = min(((epiopt.run(path), path) for path in sources), key=lambda pair: len(pair[0].to_json()))
+            record, source = min(
+                ((epiopt.run(path), path) for path in sources), key=lambda pair: len(pair[0].to_json())
+            )
             for path in source.parent.glob(f"{source.stem}.*"):
                 shutil.copy(path, HERE / (f"{task}.toml" if path == source else path.name))
             (HERE / f"{task}.json").write_text(record.to_json().replace(f"{source.parent}/", ""), encoding="utf-8")

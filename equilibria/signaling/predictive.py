@@ -78,16 +78,16 @@ class Predictive(Authority):
         largest_push = game["rho"] * max(0.0, float(epidemic.at_coverage(0, np.zeros(2))) - game["R_target"])
         self.rate = largest_push / WEEK
         # By the trapezoid rule, this is the sum of 100*I/K + |level|^2 over the weeks ahead.
-        self.problem = Problem(
+        problem = Problem(
             future,
-            dict.fromkeys(_LEVELS, (0, 1)),
+            dict.fromkeys(_LEVELS, Control(0, 1, rate=self.rate)),
             AHEAD * WEEK,
             AHEAD,
             running_cost=f"(case_cost*I + level_psi^2 + level_eta^2)/{WEEK}",
             terminal_cost="case_cost*I/2",
             parameters={"case_cost": 100 / epidemic.population},
         )
-        self.method = MultipleShooting(solver=solver, search="local", tolerance=1e-4)
+        self.controller = RecedingHorizon(problem, MultipleShooting(solver=solver, search="local", tolerance=1e-4))
         self.unknowns = dict.fromkeys(_UNKNOWNS, 0.5)
         self.pushed, self.faces, self.counts = [np.zeros(2)], list[Array](), list[float]()
 
@@ -147,10 +147,6 @@ class Predictive(Authority):
         """The levels for the coming week. They move from `now`, which is estimated anew and not the last plan's."""
         if not self.rate:
             return now
-        controls = {
-            name: Control(0, 1, guess=level, rate=self.rate, previous=level)
-            for name, level in zip(_LEVELS, now.tolist(), strict=True)
-        }
-        controller = RecedingHorizon(self.problem.changed(controls=controls), self.method)
-        chosen = controller.step(dict(zip(self.epidemic.model.states, self.state[0], strict=True)), WEEK * week)
+        state = dict(zip(self.epidemic.model.states, self.state[0], strict=True))
+        chosen = self.controller.step(state, WEEK * week, applied=dict(zip(_LEVELS, now.tolist(), strict=True)))
         return np.array([chosen[name] for name in _LEVELS])

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...models.errors import InputError, SolveError, choice, count, number
+from ...models.errors import InputError, SolveError, choice, count, number, table
 from ...models.model import Model
 from ...models.progress import Stopwatch, progress
 from ...models.results import Certificate, Check, Result, Table
@@ -51,9 +51,17 @@ class RecedingHorizon:
         self.period: float = problem.horizon / problem.windows
         self.plan: Solution | None = None
 
-    def step(self, state: Mapping[str, float], time: float | None = None, parameters: Any = None) -> dict[str, float]:
+    def step(
+        self,
+        state: Mapping[str, float],
+        time: float | None = None,
+        parameters: Any = None,
+        *,
+        applied: Mapping[str, float] | None = None,
+    ) -> dict[str, float]:
         """The controls for the next window, given every state now. `time` defaults to one window after the last call.
 
+        Limits on rates count from the controls last returned, or from those really `applied`.
         Raises `SolveError` if no verified plan exists; the controller is then as it was.
         """
         last, problem = self.plan, self.problem
@@ -61,11 +69,14 @@ class RecedingHorizon:
             if name not in state:
                 raise InputError(f"state.{name}", "missing: the controller needs every state.")
         now = number("time", time) if time is not None else last.problem.start + self.period if last else problem.start
+        before = {name: values[0] for name, values in last.controls.items()} if last else {}
+        before |= table("applied", applied or {}, problem.controls)
+        controls = {
+            name: dataclasses.replace(c, previous=before.get(name, c.previous)) for name, c in problem.controls.items()
+        }
         if last is None:
-            self.plan = solve(problem.changed(parameters, state, start=now), self.method)
+            self.plan = solve(problem.changed(parameters, state, start=now, controls=controls), self.method)
         else:
-            applied = last.controls
-            controls = {name: dataclasses.replace(c, previous=applied[name][0]) for name, c in problem.controls.items()}
             policy = last._need(last._policy)
             moved = Policy.steps(
                 policy.mesh, policy.curve((policy.mesh[1:] + policy.mesh[:-1]) / 2 + now - last.problem.start)

@@ -35,7 +35,7 @@ def timed(job, repeats):
         start = time.perf_counter()
         answer = job()
         seconds.append(time.perf_counter() - start)
-    return float(np.median(seconds)), answer
+    return min(seconds), answer
 
 
 def school(times, cases):
@@ -116,7 +116,8 @@ def main():
         name, problem = "simulated school", school(*outbreak(14))
     rows = race(name, problem, scipy_school, 9)
     rows += race("splines", noisy(1, knots=6, smoothing=SMOOTHING), scipy_spline, 1)
-    print("epiopt's seconds include its certificate and intervals; a first fit also builds the model.\n")
+    print("epiopt's seconds include its certificate and intervals; a first fit also builds the model.")
+    print("Each time is the least of several. An integrator that never reaches the accuracy has no row.\n")
     show(["fit", "SciPy with", "SciPy s", "first s", "again s", "ratio, first", "ratio, again", "target"], rows)
 
     rows = []

@@ -49,7 +49,7 @@ def read_series(
     where = table("data.where", where or {})
     days = DAYS[choice("data.unit", "unit", unit, DAYS)]
     keys = {str(time): "data.time"} | {n: f"data.observe.{n}" for n in columns} | {n: f"data.where.{n}" for n in where}
-    reader = _Reader(read_grid("data.file", Path(file), sheet, decimal), keys)
+    reader = _Reader(read_grid("data.file", Path(file), sheet, decimal, str(time)), keys)
     times = reader.times(str(time), reader.body(str(time), columns), dates, origin)
     rows = reader.select(list(times), where)
     clock = _Clock([times[row] for row in rows], dates)

@@ -93,8 +93,11 @@ class Grid:
         return None if commas or self.delimiter == ";" else "."
 
 
-def read_grid(key: str, path: Path, sheet: str | None = None, decimal: str | None = None) -> Grid:
-    """The cells of a text table, whatever its encoding and delimiter, or of a workbook's `sheet` or first with any."""
+def read_grid(key: str, path: Path, sheet: str | None = None, decimal: str | None = None, heading: str = "") -> Grid:
+    """The cells of a text table, whatever its encoding and delimiter, or of a workbook's `sheet`.
+
+    By default that is the first sheet with the `heading` among its top rows, or else the first with any cells.
+    """
     if decimal is not None:
         choice("data.decimal", "decimal mark", decimal, (".", ","))
     content = read_bytes(key, path, MAX_BYTES)
@@ -103,7 +106,7 @@ def read_grid(key: str, path: Path, sheet: str | None = None, decimal: str | Non
     workbook = content.startswith(b"PK\3\4")
     if sheet is not None and not workbook:
         raise InputError("data.sheet", f"{path.name} is not a workbook, so it has no sheets.")
-    delimiter, rows = ("", _sheet(key, path, content, sheet)) if workbook else _text(key, path, content)
+    delimiter, rows = ("", _sheet(key, path, content, sheet, heading)) if workbook else _text(key, path, content)
     trimmed = ([cell.strip() if isinstance(cell, str) else cell for cell in row] for row in rows)
     kept = {line: row for line, row in enumerate(trimmed, 1) if any(cell != "" for cell in row)}
     if not kept:
@@ -230,9 +233,11 @@ def _text(key: str, path: Path, content: bytes) -> tuple[str, list[list[Any]]]:
         raise InputError(key, f"{path.name} cannot be read as a table: {error}.") from None
 
 
-def _sheet(key: str, path: Path, content: bytes, name: str | None) -> list[list[Any]]:
+def _sheet(key: str, path: Path, content: bytes, name: str | None, heading: str) -> list[list[Any]]:
     import openpyxl
 
+    first: list[list[Any]] = []
+    cells = 0
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             _check_size(key, path, sum(item.file_size for item in archive.infolist()) // 100)
@@ -241,14 +246,17 @@ def _sheet(key: str, path: Path, content: bytes, name: str | None) -> list[list[
             book.worksheets if name is None else [book[choice("data.sheet", "sheet", str(name), book.sheetnames)]]
         ):
             sheet.reset_dimensions()
-            rows, cells = [], 0
+            rows = []
             for row in sheet.iter_rows(values_only=True):
                 _check_size(key, path, cells := cells + len(row) + 1)
                 rows.append(["" if cell is None else cell for cell in row])
             if any(cell != "" for row in rows for cell in row):
-                return rows
+                top = {str(cell).strip().casefold() for row in rows[:200] for cell in row}
+                if not heading or heading.casefold() in top:
+                    return rows
+                first = first or rows
     except InputError:
         raise
     except Exception as error:  # A damaged workbook can fail in any of several libraries.
         raise InputError(key, f"{path.name} cannot be read as an xlsx workbook ({error}).") from None
-    return []
+    return first

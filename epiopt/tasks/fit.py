@@ -94,7 +94,7 @@ def summary(record: Record) -> list[str]:
         else:
             low, high = results["intervals"].get(name, (None, None))
             error = number(results["standard_errors"].get(name), 3)
-            constants.append([name, value, error, f"{number(low, 4)} to {number(high, 4)}"])
+            constants.append([name, value, error, f"{number(low, 4)} to {number(high, 4)}".replace("- to -", "-")])
     if constants:
         lines += ["", *columns(["", "estimate", "standard error", f"{_percent(record)} interval"], constants)]
     if curves:

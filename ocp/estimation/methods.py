@@ -125,7 +125,9 @@ class SingleShooting(Method):
     def minimise(self, objective: Objective, theta: Array, goal: float) -> Descent:
         outcome = solve_program(objective, theta, self.solver)
         local = objective.local(objective.shooting.run(outcome.x))
-        return Descent(local, "" if outcome.status == "optimal" else outcome.message)
+        return Descent(
+            local, "" if outcome.status == "optimal" or objective.stationarity(local) <= goal else outcome.message
+        )
 
     def described(self) -> dict[str, Any]:
         return super().described() | {"solver": self.solver.name}

@@ -59,9 +59,12 @@ class Objective:
             gradient[curve.place] = weight * rows.T @ (rows @ theta[curve.place])
         return gradient, curvature
 
-    def local(self, run: Pass, slopes: Array | None = None) -> Local:
+    def local(self, run: Pass, predicted: Array | None = None) -> Local:
+        """The Gauss-Newton model at a run; or with the run's derivatives, around other `predicted` values."""
+        slopes = self.shooting.jacobian(run)
+        run = run if predicted is None else run._replace(predicted=predicted)
         residuals, factor = self.loss.linearised(run.predicted)
-        jacobian = (self.shooting.jacobian(run) if slopes is None else slopes) * factor[:, None]
+        jacobian = slopes * factor[:, None]
         gradient, curvature = self.penalty(run.theta)
         value = self.value(run)
         # A count far above a mean of almost nothing has a huge factor, which must not pass for poor resolution.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +12,14 @@ import numpy as np
 
 from ...models.bounds import Bounds
 from ...models.errors import InputError, choice, count, number, positive, shown, table, unknown
-from ...models.expressions import Expression
+from ...models.expressions import Expression, Tree, names_in
 from ...models.model import Model
 from ...models.numeric import Array
 
 MAX_ROWS = 100_000
 MAX_UNKNOWNS = 1000
 LOSSES = ("squares", "log", "poisson", "negative-binomial")
+_JUMPS = ("<", "<=", ">", ">=", "==", "step", "sign", "floor", "ceil", "mod")
 KINDS = ("level", "new", "change")
 
 
@@ -144,6 +145,14 @@ class Observation:
         return self.counts or self.sd is not None
 
 
+def _names_in_jumps(tree: Tree) -> Iterator[str]:
+    if tree[0] == "call" and tree[1] in _JUMPS:
+        yield from names_in(tree)
+    elif tree[0] not in ("name", "number"):
+        for part in tree[2] if tree[0] == "call" else (part for _, part in tree[1]):
+            yield from _names_in_jumps(part)
+
+
 def _column(key: str, values: Any) -> Array:
     try:
         column = np.array(values, float)
@@ -237,6 +246,26 @@ class Problem:
         if not 1 <= len(estimate) <= MAX_UNKNOWNS:
             raise InputError("problem.estimate", f"name from 1 to {MAX_UNKNOWNS} parameters, as in beta = 0.5.")
         self._set(estimate=estimate)
+        self._refuse_jumps()
+
+    def _refuse_jumps(self) -> None:
+        """The loss has no derivative by an unknown that sets the place of a jump."""
+        model = self.model
+        reach = {name: name for name in self.estimate if name not in model.states}
+        definitions = {name: formula for name, formula in model.definitions.items() if name not in reach}
+        for name, formula in definitions.items():
+            if sources := [reach[used] for used in formula.names if used in reach]:
+                reach[name] = sources[0]
+        waiting = [*model.equations.values(), *(seen.formula for seen in self.observe.values())]
+        while waiting:
+            formula = waiting.pop()
+            waiting += [definitions.pop(name) for name in formula.names if name in definitions]
+            for name in filter(None, map(reach.get, _names_in_jumps(formula.tree))):
+                raise InputError(
+                    f"problem.estimate.{name}",
+                    f"it moves a jump in {formula.key}, which has no derivative. Write the switch smoothly, as in "
+                    "logistic((t - T)/0.5), or with min and max.",
+                )
 
     @property
     def fitted(self) -> Any:

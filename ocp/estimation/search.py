@@ -97,6 +97,13 @@ def _poor(objective: Objective, descent: Descent) -> bool:
     return False
 
 
+def _start(objective: Objective, seed: int, index: int) -> Array:
+    """A random start. Every other one is the best of several draws; the rest keep the search broad."""
+    random = np.random.default_rng([seed, index])
+    draws = [objective.unknowns.scattered(random, afresh=index % 3 == 0) for _ in range(10 if index % 2 else 1)]
+    return min(draws, key=lambda theta: objective.value(objective.shooting.run(theta)))
+
+
 def search(objective: Objective, method: Method, theta: Array) -> Found:
     if not method.tunes:
         objective.shooting = first_mesh(objective.shooting.course, theta, method.tolerance / 10)
@@ -108,7 +115,7 @@ def search(objective: Objective, method: Method, theta: Array) -> Found:
     values = [best.local.value]
     for done in range(1, starts):
         progress(f"start {done + 1} of {starts}")
-        other, start = copy.copy(objective), objective.unknowns.scattered(np.random.default_rng([method.seed, done]))
+        other, start = copy.copy(objective), _start(objective, method.seed, done)
         try:
             other.shooting = first_mesh(objective.shooting.course, start, _ROUGH_MESH)
             descent = _descend(other, method, start)
@@ -123,4 +130,6 @@ def search(objective: Objective, method: Method, theta: Array) -> Found:
         best = _tune(objective, method, best)
     if not best.fault or objective.stationarity(best.local) <= 0.1:
         best = polish(objective, method, best)
+    if objective.loss.unknown_dispersions() and not best.fault:
+        best = polish(objective, method, _tune(objective, method, best))
     return Found(objective, best, starts, agreeing)

@@ -105,8 +105,8 @@ class Shooting:
         if self.steps > MAX_STEPS or self.steps * size * (3 * size + self.unknowns.size) > MAX_NUMBERS:
             raise SolveError(
                 f"The fit needs {self.steps} steps of {size} states for {self.unknowns.size} unknowns, which is past "
-                "the limit. The model may be stiff here: bound its fast rates, fit a shorter period, use fewer knots, "
-                "or raise method.tolerance."
+                "the limit. The model may be stiff, or jump with its state: bound its fast rates, fit a shorter "
+                "period, use fewer knots, or raise method.tolerance."
             )
         mesh = split(course.breaks, parts)
         middles = (mesh[1:] + mesh[:-1]) / 2
@@ -123,8 +123,13 @@ class Shooting:
         # The curves are evaluated at the mesh points and the middles, and each step picks its three.
         self.designs = [curve.design(split(mesh, 2)) for curve in self.unknowns.curves]
         self.stages = 2 * np.arange(self.steps)[:, None] + np.arange(3)
+        # The stages of a fit hand on a point, at which the next one asks again for what the last one knew.
+        self._known: tuple[Pass, Array] | None = None
+        self._judged: tuple[Pass, float] | None = None
 
     def run(self, theta: Array) -> Pass:
+        if self._known and self._known[0].theta is theta:
+            return self._known[0]
         course, curves = self.course, self.unknowns.curves
         constants = self.unknowns.decode(theta)[0]
         count = len(constants)
@@ -145,6 +150,8 @@ class Shooting:
         """The predictions' derivatives by `theta`. The chain rule along the mesh is one banded triangular solve."""
         from scipy.linalg.lapack import dtbtrs
 
+        if self._known and self._known[0] is run:
+            return self._known[1]
         course, kernels, unknowns = self.course, self.kernels, self.unknowns
         size, count, curves = kernels.size, len(unknowns.constants), unknowns.curves
         slopes = kernels.step_slopes(run.path[:-1], run.free, self.given)
@@ -165,15 +172,16 @@ class Shooting:
         solved = dtbtrs(band.reshape(-1, 2 * size).T, pushes.reshape(-1, unknowns.size), uplo="L", diag="U")[0]
         states = solved[(self.nodes[:, None] * size + np.arange(size))]
         looks = kernels.look_slopes(run.path[self.nodes], run.free_seen, course.given_seen)
-        return course.combine(looks[:, :, :size] @ states + looks[:, :, size:] @ seen)
+        self._known = run, course.combine(looks[:, :, :size] @ states + looks[:, :, size:] @ seen)
+        return self._known[1]
 
     def error(self, run: Pass) -> float:
         """The largest relative error of the predictions, estimated from steps half as long."""
-        finer = Shooting(self.course, min(self.longest / 2, float(np.median(np.diff(self.course.breaks))))).run(
-            run.theta
-        )
-        gap = np.abs(finer.predicted - run.predicted) / self.course.points.sizes(finer.predicted)
-        return float(gap.max()) * 16 / 15 if np.isfinite(gap).all() else np.inf
+        if not (self._judged and self._judged[0] is run):
+            finer = Shooting(self.course, self.longest / 2).run(run.theta)
+            gap = np.abs(finer.predicted - run.predicted) / self.course.points.sizes(finer.predicted)
+            self._judged = run, float(gap.max()) * 16 / 15 if np.isfinite(gap).all() else np.inf
+        return self._judged[1]
 
     def refined(self, error: float, target: float) -> Shooting:
         return Shooting(

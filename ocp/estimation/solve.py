@@ -82,7 +82,7 @@ def _checked(objective: Objective, theta: Array, tolerance: float) -> tuple[Cert
     gap = np.abs(predicted - run.predicted) / points.sizes(predicted)
     worst = int(np.argmax(gap))
     place = f"largest in {points.names[points.series[worst]]} at t = {points.time[worst]:.4g}"
-    local = objective.local(run._replace(predicted=predicted))
+    local = objective.local(run, predicted)
     checks = [
         Check("re-simulation", float(gap[worst]), objective.tolerance, place),
         Check("stationarity", objective.stationarity(local), STATIONARY, "a further step, in standard errors"),

@@ -12,6 +12,8 @@ from ..program import Outcome, Program
 from ..solvers.catalogue import Solver
 from .objective import Objective
 
+# The objective starts at 1, and rounding along the mesh hides a much smaller gradient than this.
+_TOLERANCE = 1e-7
 _BOXES, _REACH = 30, 0.4
 
 
@@ -41,13 +43,13 @@ def solve_program(objective: Objective, theta: Array, solver: Solver) -> Outcome
     )
     program = built_once(key, lambda: _build(objective, {name: array.shape for name, array in numbers.items()}))
     parameters = np.concatenate([array.ravel("F") for array in numbers.values()])
-    outcome = program.solve(solver, theta, parameters, tolerance=1e-9, lower=unknowns.lower, upper=unknowns.upper)
+    outcome = program.solve(solver, theta, parameters, tolerance=_TOLERANCE, lower=unknowns.lower, upper=unknowns.upper)
     if outcome.status in ("optimal", "limit"):
         return outcome
     # A long step can land where the model overflows, which not every solver survives. Walk in small boxes instead.
     for _ in range(_BOXES):
         lower, upper = np.maximum(unknowns.lower, theta - _REACH), np.minimum(unknowns.upper, theta + _REACH)
-        outcome = program.solve(solver, theta, parameters, tolerance=1e-9, lower=lower, upper=upper)
+        outcome = program.solve(solver, theta, parameters, tolerance=_TOLERANCE, lower=lower, upper=upper)
         if outcome.status != "optimal" or np.abs(outcome.x - theta).max() < 0.99 * _REACH:
             break
         theta = outcome.x

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -109,7 +110,9 @@ class Uncertainty:
         yield from self._about_constants()
         yield from self._about_curves()
         for name, part, noise in zip(self.points.names, self.points.parts, self.noise, strict=True):
-            residuals = self.local.residuals[part]
+            residuals, values = self.local.residuals[part], self.points.value[part]
+            if np.mean((self.local.run.predicted[part] - values) ** 2) > 1.1 * values.var() > 0:
+                yield f"The fit follows {name} worse than its mean does: check the model, the units and the guesses."
             if len(residuals) >= 8 and noise > self.local.noise - self.local.value / len(self.points):
                 likeness = residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300)
                 if likeness > max(0.3, 2.33 / np.sqrt(len(residuals))):
@@ -131,6 +134,7 @@ class Uncertainty:
             yield f"The data cannot tell {together(tied)} apart: other values fit as well. Fix one, or observe more."
         spread = np.sqrt(np.abs(self.covariance.diagonal()[:count]))
         likeness = np.abs(self.covariance[:count, :count]) / np.outer(spread, spread)
+        fragile = np.sqrt(np.abs(self._wary.diagonal()[:count])) * unknowns.decode(self.theta)[1]
         for k, name in enumerate(names):
             ends = {"lower": (unknowns.lower[k], unknowns.low[k]), "upper": (unknowns.upper[k], unknowns.high[k])}
             sides = [side for side, (end, _) in ends.items() if abs(self.theta[k] - end) < 1e-4]
@@ -140,20 +144,27 @@ class Uncertainty:
                 partners = [names[j] for j in np.flatnonzero(likeness[k] > 0.98) if j != k]
                 cause = f" The data can hardly tell it from {together(partners)}." if partners else ""
                 yield f"{name} is poorly determined: its interval runs from {low[k]:.3g} to {high[k]:.3g}.{cause}"
+            elif np.isfinite(errors[k]) and not unknowns.curves and fragile[k] > _LOOSE * abs(values[k]):
+                yield f"The fit hardly depends on {name}: 2% of noise in the data would leave it poorly determined."
             if values[k] < 0 < unknowns.guess[k]:
                 yield f"{name} came out negative from a positive guess; give min = 0 if it cannot be."
 
-    def _about_curves(self) -> Iterator[str]:
-        """Smoothing and clean data both hide what the data leave open, so this judges as if there were neither."""
-        if not self.unknowns.curves:
-            return
+    @functools.cached_property
+    def _wary(self) -> Array:
+        """The covariance with little smoothing and some noise: smoothing and clean data both hide what is left open."""
         local, points = self.local, self.points
         factor = self.objective.loss.linearised(local.run.predicted)[1]
-        least = [np.mean((0.003 * points.value[part] * factor[part]) ** 2) for part in points.parts]
+        share = 0.002 if self.unknowns.curves else 0.02
+        least = [(share * np.abs(points.value[part] * factor[part]).max()) ** 2 for part in points.parts]
         noise = points.each(np.fmax(self.noise, least)) + 1e-300
         gentle = [100.0 if curve.form == "spline" else 1.0 for curve in self.unknowns.curves]
         penalty = self.objective.penalty(self.theta, np.array(gentle))[1] + 1e-6 * np.eye(len(self.theta))
-        covariance, loose = inverse(local.jacobian.T / noise @ local.jacobian + penalty), {}
+        return inverse(local.jacobian.T / noise @ local.jacobian + penalty)
+
+    def _about_curves(self) -> Iterator[str]:
+        if not self.unknowns.curves:
+            return
+        covariance, loose = self._wary, {}
         for curve in self.unknowns.curves:
             raw, slopes = curve.raw(curve.design(np.linspace(0, curve.span, 41)), self.theta, slopes=True)
             values, stretch = curve.link(raw)

@@ -108,7 +108,7 @@ class Unknowns:
     """
 
     def __init__(self, problem: Problem, span: float) -> None:
-        model = problem.model
+        model, self.span = problem.model, span
         self.constants = [name for name, e in problem.estimate.items() if e.form == "constant"]
         self.parameter = {name: f"initial_{name}" if name in model.states else name for name in problem.estimate}
         if states := {name: self.parameter[name] for name in self.constants if name in model.states}:
@@ -181,11 +181,17 @@ class Unknowns:
         parts = [curve.start(np.random.default_rng([seed, k])) for k, curve in enumerate(self.curves)]
         return np.concatenate([self.encode(self.guess), *parts])
 
-    def scattered(self, random: np.random.Generator) -> Array:
-        """Another start: anywhere between two bounds, and else within a factor of about ten of the guess."""
+    def scattered(self, random: np.random.Generator, afresh: bool) -> Array:
+        """Another start: anywhere between two bounds, and else within a factor of about ten of the guess.
+
+        `afresh` forgets the guesses of the rates, and takes rates that act a few times in the span of the data.
+        """
         theta, count = self.start(int(random.integers(2**31))), len(self.constants)
         bounded = np.isfinite(self.high - self.low)
         near = self.guess * np.exp(random.normal(0, 1.2, count)) + (self.guess == 0) * random.normal(0, 1, count)
+        if afresh:
+            rates = np.array([self._is_rate(name) for name in self.constants], bool)
+            near = np.where(rates, np.exp(random.uniform(0, 4, count)) / self.span, near)
         anywhere = random.uniform(*(np.where(bounded, end[:count], 0) for end in (self.lower, self.upper)))
         theta[:count] = np.where(bounded, anywhere, self.encode(near))
         for curve in self.curves:

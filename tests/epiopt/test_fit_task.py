@@ -4,6 +4,7 @@ import pytest
 import epiopt
 from epiopt import models
 from epiopt.models.errors import InputError
+from epiopt.studies import Claim, signal_sir
 
 
 @pytest.fixture
@@ -89,6 +90,14 @@ def test_learned_curves_replay_from_the_beginning():
     scenario = {"task": "simulate", "model": {"fit": "learn-curves", "start": "beginning"}, "problem": {"horizon": 70}}
     truth = models.signal_sir(beta="0.4 + 0.08*sin(2*pi*t/70)", gamma=0.12, tau="0.008 + 0.012*t/70")
     assert epiopt.run(scenario).results["final"]["R"] == pytest.approx(models.simulate(truth, 70).final["R"], rel=0.01)
+
+
+def test_the_study_finds_the_direction_of_the_signal_and_the_misprints():
+    claims = [
+        found for part in (signal_sir.equations, signal_sir.courses) for found in part() if isinstance(found, Claim)
+    ]
+    wrong = {claim.where for claim in claims if claim.verdict != "reproduced"}
+    assert len(claims) == 5 and wrong == {"Equation 2.12", "Equation 2.16", "Figure 3.2"}
 
 
 def test_only_a_verified_fit_is_handed_on(tmp_path):

@@ -56,9 +56,9 @@ def test_a_workbook_in_long_format_with_a_window(tmp_path):
         sheet.append(row)
     book.save(path := tmp_path / "book.xlsx")
     options = {"where": {"age": 10}, "origin": dt.date(2021, 1, 1), "since": "2021-01-03", "until": "2021-01-05"}
-    assert read_series(path, "date", ["cases"], sheet="Data", **options)["cases"].to_dict() == {2: 30, 3: 40, 4: 50}
+    assert read_series(path, "date", ["cases"], **options)["cases"].to_dict() == {2: 30, 3: 40, 4: 50}
     with pytest.raises(InputError, match=r"data\.sheet"):
-        read_series(path, "date", ["cases"], **options)
+        read_series(path, "date", ["cases"], sheet="Sheet", **options)
 
 
 def test_several_times_a_day_keep_their_hours(read):

@@ -139,6 +139,15 @@ def test_confounded_idle_and_bounded_parameters_are_named():
     assert found.estimates["beta"] == pytest.approx(0.55) and warned(found, "beta sits on its upper bound")
 
 
+@pytest.mark.parametrize("tau", [0.01, 0.3, 0.9])
+def test_a_signal_too_mild_to_matter_is_named_even_in_clean_data(tau):
+    run = models.simulate(models.signal_sir(beta=0.45, gamma=0.1, tau=tau), 60)
+    data, estimate = {name: run.sample(name, MONTHS) for name in NOISE}, {"beta": 0.3, "gamma": 0.2, "tau": tau / 2}
+    found = fit(Problem(models.signal_sir(), estimate, {name: name for name in NOISE}, MONTHS, data))
+    assert found.estimates["tau"] == pytest.approx(tau, rel=1e-2)
+    assert warned(found, "hardly depends on tau") == (tau > 0.01)
+
+
 def test_a_wrong_model_and_an_understated_noise_are_reported():
     assert warned(fit(problem(estimate={"beta": 0.5}, model=SIR.with_parameters(gamma=0.2))), "streaks")
     found = fit(problem(observe={"level": "I", "sd": 2}))
@@ -157,6 +166,12 @@ def test_other_starts_escape_a_local_minimum():
     asked = problem(np.cos(3 * times), "x", {"k": {"min": 0.5, "max": 6, "guess": 1}}, wave, times)
     assert fit(asked, LevenbergMarquardt(starts=1)).objective > 1
     assert fit(asked).estimates["k"] == pytest.approx(3)
+
+
+def test_a_hopeless_guess_is_rescued_or_owned_up_to():
+    asked = problem(ILL, estimate={"beta": 0.5, "gamma": 100})
+    assert warned(fit(asked, LevenbergMarquardt(starts=1)), "worse than its mean")
+    assert fit(asked).estimates == pytest.approx(TRUE, rel=1e-5)
 
 
 def test_the_forecast_continues_the_model_and_never_sees_held_out_values():
@@ -254,6 +269,7 @@ def test_an_undefined_model_or_loss_is_named():
         ({"values": ILL * np.nan}, "no values"),
         ({"values": ILL[1:]}, "39 values for 40 times"),
         ({"times": DAYS[::-1]}, "must rise"),
+        ({"model": SIR.with_parameters(gamma="0.2 + 0.1*(t > T)"), "estimate": {"T": 5}}, "moves a jump"),
         ({"holdout": 40}, "nothing to fit"),
         ({"forecast": 1e9}, "the limit"),
         ({"prediction": "one-step"}, "needs a column for S, R"),

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .record import Record, load
     from .reproduction import reproduce
     from .running import run
+    from .series import read_series
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "ocp",
     "plot",
     "pyomo",
+    "read_series",
     "reproduce",
     "run",
     "save",
@@ -50,6 +52,7 @@ _HOMES = {
     "reproduce": "reproduction",
     "load": "record",
     "plot": "output.figures",
+    "read_series": "series",
     "run": "running",
     "save": "output.files",
 }

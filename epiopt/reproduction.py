@@ -88,10 +88,5 @@ def _show(page: Page, exhibit: Exhibit) -> dict[str, str | bytes]:
 
 def _tally(claims: Sequence[Claim]) -> str:
     counts = collections.Counter(claim.verdict for claim in claims)
-    words = {
-        "reproduced": "reproduced",
-        "we do better": "where we do better",
-        "differs": "different",
-        "not reproduced": "not reproduced",
-    }
-    return ", ".join(f"{counts[verdict]} {text}" for verdict, text in words.items() if counts[verdict])
+    words = {"we do better": "where we do better", "differs": "different", "holds in most cases": "true in most cases"}
+    return ", ".join(f"{count} {words.get(verdict, verdict)}" for verdict, count in counts.most_common())

@@ -68,11 +68,11 @@ def try_out(job: Job, policy: Policy) -> Trial:
                 problem.constraint_names, scaled, scales.constraints, times, strict=True
             )
         )
-        others = (_admissible(job, policy, scales.controls), *trajectory.sanity(VIOLATION))
+        others = (admissible(job, policy, scales.controls), *trajectory.sanity(VIOLATION))
         return Trial(plan, trajectory, scales, float(trajectory.integrals[0] + last[0]), checks, times, others)
 
 
-def _admissible(job: Job, policy: Policy, scale: Array) -> Check:
+def admissible(job: Job, policy: Policy, scale: Array) -> Check:
     """Whether the controls keep to their bounds, levels, windows and rates, and the horizon to its bounds."""
     problem, values, steps = job.problem, policy.coefficients, np.diff(policy.mesh)[:, None]
     faults = {"bounds": np.maximum(job.low - values, values - job.high).max(axis=(0, 1))}

@@ -66,13 +66,14 @@ def _best_guess(job: Job, search: Search, ceiling: float, method: dict[str, Any]
 def _failure(job: Job, search: Search) -> Solution:
     """Every start failed: say why, and attach the policy that came nearest."""
     statuses = [iterate.outcome.status for iterate, _ in search.failed]
-    plans = [job.simulate(iterate.plan.policy) for iterate, _ in search.failed]
+    # Where the solver left off may be further from feasible than where it began.
+    plans = [job.simulate(plan.policy) for iterate, start in search.failed for plan in (iterate.plan, start)]
     ratings = [job.rate(plan, search.scales) for plan in plans]
     nearest = min(range(len(plans)), key=lambda k: (max(ratings[k].violation, VIOLATION), ratings[k].cost))
-    iterate, start = search.failed[nearest]
+    iterate, start = search.failed[nearest // 2]
     trial, stopped = None, ""
     try:
-        trial = try_out(job, iterate.plan.policy)
+        trial = try_out(job, plans[nearest].policy if "infeasible" in statuses else iterate.plan.policy)
     except SolveError as error:
         stopped = f" {error.message}"
     if trial and not trial.feasible and "infeasible" in statuses and search.guess is None:

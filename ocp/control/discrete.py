@@ -51,9 +51,8 @@ def solve_levels(job: Job, guess: Any) -> Solution:
     loose = solve_continuous(Job(relaxed(job, periods), job.method), guess)
     held = [np.tile([c.values[k] if c.levels else c.start for c in levels.controls], (1, periods, 1)) for k in (0, -1)]
     starts = [*held, *([levels.round(loose._policy)] if loose._policy else [])]
-    if not continuous and dynamic_programming.suits(job, priced=loose.status == "verified" and loose._has_multipliers):
-        prices = loose._multiplied().weights[1:] if problem.integral else ()
-        plans = dynamic_programming.Planner(job, periods, levels.scales, prices).plans()
+    if not continuous and dynamic_programming.suits(job) and np.isinf(levels.reach).all():
+        plans = dynamic_programming.Planner(job, periods, levels.scales).plans()
         starts += [policy.coefficients[None, :, 0] for policy in plans]
     trial, cost, _ = levels.confirm(levels.repair(np.concatenate(starts)))
     if continuous:

@@ -16,6 +16,7 @@ from .guesses import random_values
 from .job import Job
 from .plan import Policy, Scales
 from .stepping import advance
+from .transcription import gains_along
 
 MAX_STATES = 4
 MAX_CONTROLS = 2
@@ -26,15 +27,10 @@ _TIMES = 6  # the times at which a model that varies in time is sampled
 _BEAM = 8
 
 
-def suits(job: Job, priced: bool = False) -> bool:
-    """Integral constraints would need axes of their own, unless they are `priced` into the cost."""
+def suits(job: Job) -> bool:
+    """One integral constraint is priced into the cost. Limits on rates bind the roll-out, though not the grid."""
     problem, system = job.problem, job.system
-    plain = not (
-        problem.free
-        or (problem.integral and not priced)
-        or system.equality.any()
-        or np.isfinite(problem.each("rate")).any()
-    )
+    plain = not (problem.free or system.integrals > 1 or system.equality.any())
     few = 1 <= len(system.relevant) <= MAX_STATES and system.controls <= MAX_CONTROLS
     return (
         plain
@@ -106,8 +102,8 @@ def _warp(values: Array, kinds: Any) -> Array:
 class Planner:
     """Plans over equal `stages`. `plans()` gives the policies that grids of two sizes suggest."""
 
-    def __init__(self, job: Job, stages: int, scales: Scales, prices: Any = ()) -> None:
-        self.weights = np.append(1.0, prices)
+    def __init__(self, job: Job, stages: int, scales: Scales) -> None:
+        self.weights = np.append(1.0, np.zeros(job.system.integrals))  # of the running cost and the integrand
         self.job, self.system, self.scales = job, job.system, scales
         self.edges = job.problem.start + np.linspace(0, job.horizon, stages + 1)
         self.substeps = int(np.ceil(job.steps / stages))
@@ -129,7 +125,27 @@ class Planner:
             replace(pilot, shape=shape)
             for shape in dict.fromkeys(_share(bends, n) for n in (affordable / 3, affordable))
         ]
-        return [policy for grid in grids for policy in self._roll_out(grid, self._values(grid, levels), levels)]
+        if self.system.integrals:
+            return self._within_budget(grids[0], levels)
+        return [self._roll_out(grid, self._values(grid, levels), levels) for grid in grids]
+
+    def _within_budget(self, grid: Grid, levels: Array) -> list[Policy]:
+        """Bisect the price of the integral: the nearest policies that keep to its budget and that do not."""
+        job, prices, found = self.job, {True: np.inf, False: 0.0}, {}
+        for _ in range(8):
+            policy = self._roll_out(grid, self._values(grid, levels), levels)
+            plan = job.simulate(policy)
+            offset = self.system.end(self.edges[-1], plan.path(self.edges[-1]), policy.coefficients[-1, 0], job.p)[0][
+                -1
+            ]
+            kept = bool(gains_along(self.system, plan, job.p)[:, 1].sum() + offset <= 0)
+            prices[kept], found[kept] = self.weights[1], policy
+            if prices[True] == 0:
+                break
+            low, high = prices[False], prices[True]
+            first = 0.05 * self.scales.cost / self.scales.constraints[-1]
+            self.weights[1] = (5 * low or first) if high == np.inf else np.sqrt(low * high) or high / 5
+        return list(found.values())
 
     def _levels(self, count: int) -> Array:
         """Combinations of the controls' levels. They crowd toward the bounds, where narrow basins tend to lie."""
@@ -197,10 +213,10 @@ class Planner:
         stacked = np.reshape(values, (-1, *grid.shape))
         return np.array([np.abs(np.diff(stacked, 2, axis=k + 1)).mean() for k in range(len(grid.shape))])
 
-    def _roll_out(self, grid: Grid, values: list[Array], levels: Array) -> list[Policy]:
+    def _roll_out(self, grid: Grid, values: list[Array], levels: Array) -> Policy:
         """Follow the few most promising policies from the true start, with the true dynamics and finer levels."""
         z, spent, chosen = self.job.first[None], np.zeros(1), np.zeros((1, 0, levels.shape[1]))
-        stages = len(self.edges) - 1
+        stages, reach = len(self.edges) - 1, self.job.problem.each("rate") * (self.edges[1] - self.edges[0])
         for stage in range(stages):
 
             def look(z: Array, u: Array, spent: Array, stage: int = stage) -> tuple[Array, Array, Array]:
@@ -208,16 +224,19 @@ class Planner:
                 ahead = grid.read(values[stage + 1], reached) if stage < stages - 1 else self._ending(reached, u)
                 return reached, spent + cost, spent + cost + ahead
 
-            promise = look(z[:, None], levels, spent[:, None])[2]
+            last = chosen[:, -1:] if stage else self.job.problem.each("previous")[None, None]
+            low, high = np.fmax(last - reach, self.job.low), np.fmin(last + reach, self.job.high)
+            promise = look(z[:, None], np.clip(levels, low, high), spent[:, None])[2]
             origin, level = np.nonzero(_dips(promise.reshape(len(z), *map(len, self.axes))).reshape(promise.shape))
             best = np.argsort(promise[origin, level], kind="stable")[: 2 * _BEAM]
             origin, finer = origin[best], self._around(level[best])
+            finer = np.clip(finer, low[origin], high[origin])
             reached, cost, promise = look(z[origin, None], finer, spent[origin, None])
             pick = np.arange(len(origin)), promise.argmin(axis=1)
             keep = np.argsort(promise[pick], kind="stable")[:_BEAM]
             z, spent = reached[pick][keep], cost[pick][keep]
             chosen = np.concatenate([chosen[origin[keep]], finer[pick][keep][:, None]], axis=1)
-        return [Policy.steps(self.edges, chosen[0])]
+        return Policy.steps(self.edges, chosen[0])
 
     def _around(self, levels: Any) -> Array:
         """Finer combinations between the neighbours of each of these levels: (levels, combinations, controls)."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...models.progress import progress
 from . import dynamic_programming
-from .certificate import VIOLATION
+from .certificate import VIOLATION, admissible
 from .estimate import gap_of
 from .guesses import constant, constants, random_values
 from .job import Job, Rating
@@ -133,16 +133,10 @@ class Search:
         if (
             rating.violation <= VIOLATION
             and (self.guess is None or rating.cost < self.guess[0])
-            and self._keeps_rates(plan.policy)
+            and admissible(self.job, plan.policy, self.scales.controls).passed
         ):
             self.guess = rating.cost, plan
         return rating
-
-    def _keeps_rates(self, policy: Policy) -> bool:
-        """A test that only a constant policy passes, which is enough for a guess."""
-        problem, values = self.job.problem, policy.coefficients
-        held = np.where(np.isnan(problem.each("previous")), values[0, 0], problem.each("previous"))
-        return bool((np.isinf(problem.each("rate")) | (values == held).all(axis=(0, 1))).all())
 
     def _starts(self, count: int) -> Iterator[Plan]:
         """The constant policies, then the most promising of four times as many random ones."""

@@ -28,6 +28,18 @@ def test_it_works_as_well_on_the_same_equations_typed_in():
     assert ocp.solve(ocp.Problem(model, {"m": (0, 1)}, 23, 46, "y")).objective <= 4.7264
 
 
+@pytest.mark.parametrize(
+    ("fields", "bound"),
+    [
+        ({"integral": "1 - mu_S <= 2"}, 5.06),
+        ({"controls": {"mu_S": ocp.Control(0, 1, rate=0.1)}}, 4.98),
+        ({"path": "y <= 0.46"}, 4.75),
+    ],
+)
+def test_the_grid_serves_under_a_budget_a_rate_limit_or_a_cap(fields, bound):
+    assert 4.726 < ocp.solve(signal(46).changed(**fields)).objective < bound
+
+
 def test_a_local_solve_ends_worse_than_the_truth_and_says_that_it_is_local():
     solution = ocp.solve(signal(46), ocp.MultipleShooting(search="local"), guess={"mu_S": 0.548})
     assert solution.objective > 5.6

@@ -10,7 +10,9 @@ import statistics
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -52,7 +54,7 @@ DS=-0.005, DSMIN=1e-9, DSMAX=0.02, IADS=1, NPAR=1, STOP=['BP1']
 """
 
 
-def timed(job, repeats=REPEATS):
+def timed(job: Callable[[], Any], repeats: int = REPEATS) -> tuple[float, Any]:
     """The median seconds, and the last answer."""
     seconds = []
     for _ in range(repeats):
@@ -62,7 +64,7 @@ def timed(job, repeats=REPEATS):
     return statistics.median(seconds), answer
 
 
-def run_auto(state):
+def run_auto(state: dict[str, float]) -> tuple[float, float, dict[str, float]]:
     """The seconds to compile and to run, and the located points."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -78,11 +80,11 @@ def run_auto(state):
     return compiling, running, {kinds[row[2]]: float(row[4]) for row in rows if row[2] in kinds}
 
 
-def main():
+def main() -> None:
     found = steady_states(infodemic(r=3)).equilibria
     state = next(e["state"] for e in found if not e["continuum"] and 0 < e["state"]["phi"] < 1)
 
-    def solve():
+    def solve() -> dict[str, float]:
         diagram = bifurcation(infodemic(r=3).with_initial(state), {"r": (0.05, 3)}, switch=False)
         return {point["type"]: point["parameters"]["r"] for point in diagram.points}
 

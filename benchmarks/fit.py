@@ -8,6 +8,8 @@ import functools
 import math
 import sys
 import time
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from harness import show
@@ -15,10 +17,9 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import BSpline
 from scipy.optimize import least_squares
 
-from epiopt import models
+from epiopt import models, read_series
 from epiopt.models.numeric import forget_builds
 from epiopt.ocp import estimation
-from epiopt.series import read_series
 
 SCHOOL = models.Model(rates={"S -> I": "beta*I/763", "I -> R": "gamma"}, initial={"S": 762, "I": 1, "R": 0})
 TRUTH = models.simulate(
@@ -29,7 +30,7 @@ GUESSES = {"beta": 0.3, "gamma": 0.1, "tau": 0.02}
 SMOOTHING = 2.4
 
 
-def timed(job, repeats):
+def timed(job: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     seconds = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -38,17 +39,17 @@ def timed(job, repeats):
     return min(seconds), answer
 
 
-def school(times, cases):
+def school(times: Any, cases: Any) -> estimation.Problem:
     return estimation.Problem(SCHOOL, {"beta": 1.5, "gamma": 0.5}, {"in_bed": "I"}, times, {"in_bed": cases})
 
 
-def outbreak(rows):
+def outbreak(rows: int) -> tuple[Any, Any]:
     times = np.arange(1, rows + 1) * 14 / rows
     cases = models.simulate(SCHOOL.with_parameters(beta=1.67, gamma=0.44), 14).sample("I", times)
     return times, cases + np.random.default_rng(1).normal(0, 18, rows)
 
 
-def noisy(seed, rows=60, **curve):
+def noisy(seed: int, rows: int = 60, **curve: Any) -> estimation.Problem:
     times, draws = np.arange(1, rows + 1) * 60 / rows, np.random.default_rng(seed).standard_normal((4, rows))
     data = {name: TRUTH.sample(name, times) + sd * draw for (name, sd), draw in zip(NOISE.items(), draws, strict=True)}
     estimate = {name: {"form": "spline", "guess": guess} | curve for name, guess in GUESSES.items()}
@@ -56,9 +57,9 @@ def noisy(seed, rows=60, **curve):
     return estimation.Problem(models.signal_sir(), estimate, observe, times, data)
 
 
-def scipy_school(problem, integrator, rtol):
-    def predict(p):
-        def rhs(t, y):
+def scipy_school(problem: estimation.Problem, integrator: str, rtol: float) -> tuple[Any, Any]:
+    def predict(p: Any) -> Any:
+        def rhs(t: float, y: Any) -> list[float]:
             new = p[0] * y[0] * y[1] / 763
             return [-new, new - p[1] * y[1]]
 
@@ -68,14 +69,14 @@ def scipy_school(problem, integrator, rtol):
     return found.x, predict(found.x)[None]
 
 
-def scipy_spline(problem, integrator, rtol):
+def scipy_spline(problem: estimation.Problem, integrator: str, rtol: float) -> tuple[Any, Any]:
     knots, sd = np.arange(-36.0, 97, 12), np.array(list(NOISE.values()))[:, None]
     data = np.array(list(problem.data.values()))
 
-    def predict(weights):
+    def predict(weights: Any) -> Any:
         spline = BSpline(knots, weights.reshape(3, 8).T, 3)
 
-        def rhs(t, y):
+        def rhs(t: float, y: Any) -> list[float]:
             (b, g, s), (S, I, _, z) = np.exp(spline(t)).tolist(), y.tolist()
             beta, gamma, tau, x = 0.3 * b, 0.1 * g, s / (s + 49), (1 + math.tanh(z / 2)) / 2
             new, delta = beta * (1 - x) * S * I, -0.5 * x + (1 - x) * (-math.expm1(-beta * I) / tau - 1)
@@ -84,7 +85,7 @@ def scipy_spline(problem, integrator, rtol):
         y = solve_ivp(rhs, (0, 60), [0.99, 0.01, 0, 0], integrator, problem.times, rtol=rtol, atol=rtol / 100).y
         return np.vstack([y[:3], (1 + np.tanh(y[3] / 2)) / 2])
 
-    def residuals(weights):
+    def residuals(weights: Any) -> Any:
         rough = SMOOTHING**0.5 * np.diff(weights.reshape(3, 8), 2)
         return np.append((predict(weights) - data) / sd, rough)
 
@@ -92,7 +93,7 @@ def scipy_spline(problem, integrator, rtol):
     return weights, predict(weights)
 
 
-def race(name, problem, rival, repeats):
+def race(name: str, problem: estimation.Problem, rival: Callable[..., Any], repeats: int) -> list[list[Any]]:
     """Each of SciPy's integrators (RK45 is its default) gets the loosest tolerance that fits within 1e-5 of ours."""
     found = estimation.fit(problem)
     ours = np.array([found.sample(seen.formula, problem.times) for seen in problem.observe.values()])
@@ -108,7 +109,7 @@ def race(name, problem, rival, repeats):
     return [[name, setting, seconds, cold, warm, seconds / cold, seconds / warm, 5] for seconds, setting in rivals]
 
 
-def main():
+def main() -> None:
     if len(sys.argv) > 1:
         frame = read_series(sys.argv[1], "date", ["in_bed"], origin="1978-01-21")
         name, problem = "boarding school", school(frame.index, frame["in_bed"])

@@ -22,6 +22,32 @@ HERE = Path(__file__).parent
 PINS = HERE / "surface.txt"
 MODULES = ["", ".models", ".ocp", ".ocp.estimation", ".pyomo", ".equilibria"]
 MODULES += [f".equilibria.{name}" for name in epiopt.equilibria.__all__]
+# Members that epiopt's own layers share. They are no part of the promise.
+INTERNAL = {
+    "read",
+    "settings",
+    "limited",
+    "each",
+    "formulas",
+    "uses",
+    "structure",
+    "spec",
+    "check_range",
+    "definitions",
+}
+INTERNAL |= {
+    "values_at_start",
+    "adding_parameters",
+    "curve",
+    "symbolic",
+    "finite",
+    "listed",
+    "constraint_names",
+    "free",
+}
+INTERNAL |= {"by_group", "member_of", "of", "spread", "varying", "with_member", "path", "gains", "policy_gains", "data"}
+INTERNAL |= {"highest", "trajectory", "portrait", "handover", "details", "described", "minimise", "direction", "tunes"}
+INTERNAL |= {"counts", "formula", "kind", "noise_known", "fitted", "spacing", "failure", "score"}
 
 
 def arguments(name, function):
@@ -41,7 +67,9 @@ def surface():
             yield name
             if inspect.isclass(thing):
                 fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
-                yield from (f"{name}.{member}" for member in {*fields, *vars(thing)} if not member.startswith("_"))
+                yield from (
+                    f"{name}.{member}" for member in {*fields, *vars(thing)} - INTERNAL if not member.startswith("_")
+                )
             if callable(thing) and not hasattr(thing, "conclude") and thing is not epiopt.EpioptError:
                 yield from arguments(name, thing)
     for task in tasks.names():

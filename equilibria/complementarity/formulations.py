@@ -38,7 +38,9 @@ def relaxations(system: System, name: str, solver: Solver, start: Array) -> Iter
     }
     stages = _LOOSENESS if pairs and (name != "penalty" or system.problem.minimize) else (1.0,)
     for stage, looseness in enumerate(stages):
-        given = np.concatenate([system.p, scale[paired], system.low[below], system.high[above], [looseness]])
+        given = np.concatenate(
+            [system.p, scale[paired], system.low[below], system.high[above], [looseness, system.weight]]
+        )
         outcome = program.solve(
             solver, point, given, mode="near" if stage else "cold", tolerance=1e-10, iterations=200, **bounds
         )
@@ -58,7 +60,8 @@ def _program(system: System, name: str, paired: Any, below: Any, above: Any) -> 
     rows = {int(k): compiled.F[int(k)] / scale[j] for j, k in enumerate(paired)}
     for j, (k, sign) in enumerate(ends):
         rows[k] -= sign * parts[j]
-    objective, products = compiled.objective, ca.SX(0, 1)
+    weight = ca.SX.sym("weight")
+    objective, products = weight * compiled.objective, ca.SX(0, 1)
     if name == "penalty":
         objective = objective + ca.dot(room, parts) / ca.sqrt(looseness)
     elif name == "scholtes":
@@ -70,5 +73,9 @@ def _program(system: System, name: str, paired: Any, below: Any, above: Any) -> 
     names = variables + sides, [conditions[k] for k in rows] + conditions[len(variables) :] + sides[: products.numel()]
     g = column([*rows.values(), compiled.excess, products])
     return Program(
-        ca.vertcat(x, parts), objective, g, ca.vertcat(compiled.p, scale, bounds, looseness), names=lambda: names
+        ca.vertcat(x, parts),
+        objective,
+        g,
+        ca.vertcat(compiled.p, scale, bounds, looseness, weight),
+        names=lambda: names,
     )

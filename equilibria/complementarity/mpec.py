@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
@@ -44,9 +44,11 @@ class Branches:
             "row_lower": np.append(least, np.where(system.equality, 0, -np.inf)),
             "row_upper": np.append(most, np.zeros(len(system.equality))),
         }
+        given = np.append(system.p, system.weight)
         outcome = system.compiled.program.solve(
-            self.solver, start, system.p, mode=mode, tolerance=1e-12, iterations=200, lower=lower, upper=upper, **rows
+            self.solver, start, given, mode=mode, tolerance=1e-12, iterations=200, lower=lower, upper=upper, **rows
         )
+        outcome = replace(outcome, objective=outcome.objective / system.weight)
         self.outcomes.append(outcome)
         return outcome
 
@@ -104,7 +106,8 @@ def _relax(branches: Branches, method: Method) -> None:
                 break
             for other in _neighbours(system, sides, best):
                 trial = branches.solve(other, best.x)
-                if trial.converged and trial.objective < best.objective - 1e-9 * max(1, abs(best.objective)):
+                margin = 1e-9 * max(1 / system.weight, abs(best.objective))
+                if trial.converged and trial.objective < best.objective - margin:
                     sides, best = other, trial
                     break
             else:

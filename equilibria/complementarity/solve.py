@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import casadi as ca
 import numpy as np
 
 from ...models.errors import InputError, number, table
@@ -82,13 +83,16 @@ def solve(
 def announce(system: System) -> None:
     """Show an observer the problem with its complementarity intact."""
     if observer := OBSERVER.get():
-        compiled, plain, size = system.compiled, system.compiled.program, system.size
+        compiled, size = system.compiled, system.size
         pairs = [(k, k) for k in np.flatnonzero(system.paired).tolist()]
         rows: dict[str, Any] = {
             "row_lower": np.append(np.full(size, -np.inf), np.where(system.equality, 0, -np.inf)),
             "row_upper": np.append(np.full(size, np.inf), np.zeros(len(system.equality))),
         }
-        program = Program(plain.x, plain.f, plain.g, plain.p, names=lambda: compiled.names, pairs=pairs)
+        functions = ca.vertcat(compiled.F, compiled.excess)
+        program = Program(
+            compiled.x, compiled.objective, functions, compiled.p, names=lambda: compiled.names, pairs=pairs
+        )
         observer(program, program.request(system.start, system.p, lower=system.low, upper=system.high, **rows))
 
 
@@ -154,7 +158,7 @@ def best_of(system: System, method: Method) -> tuple[Solutions, Outcome]:
     }
     optima, statuses = branches.optima, {outcome.status for outcome in branches.outcomes}
     best = optima[0] if optima else min(branches.outcomes, key=lambda o: np.nan_to_num(o.violation, nan=np.inf))
-    failure, margin = None, 1e-6 * max(1, abs(best.objective))
+    failure, margin = None, 1e-6 * max(1 / system.weight, abs(best.objective))
     beyond = [
         o
         for o in branches.outcomes

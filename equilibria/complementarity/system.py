@@ -55,8 +55,12 @@ class Compiled:
 
     @functools.cached_property
     def program(self) -> Program:
-        """The objective, with the functions and the constraints as rows. Bounds on these make it one branch."""
-        return Program(self.x, self.objective, ca.vertcat(self.F, self.excess), self.p, names=lambda: self.names)
+        """The objective, with the functions and the constraints as rows. Bounds on these make it one branch.
+
+        Its last parameter multiplies the objective.
+        """
+        weight, rows = ca.SX.sym("weight"), ca.vertcat(self.F, self.excess)
+        return Program(self.x, weight * self.objective, rows, ca.vertcat(self.p, weight), names=lambda: self.names)
 
 
 class System:
@@ -72,6 +76,20 @@ class System:
         self.paired = np.array([name in problem.conditions for name in problem.variables]) & (self.low < self.high)
         self.start = self.clip(np.array([problem.initial.get(name, b.start) for name, b in problem.variables.items()]))
         self.equality = np.array([rule.equality for rule in problem.constraints], bool)
+
+    @functools.cached_property
+    def weight(self) -> float:
+        """A factor for an objective so flat that a solver would take any point for stationary; else 1."""
+        compiled = self.compiled
+        if not self.problem.minimize:
+            return 1.0
+        gradient = built_once(
+            ("objective gradient", self.key),
+            lambda: Kernel([compiled.x, compiled.p], [ca.densify(ca.gradient(compiled.objective, compiled.x))]),
+        )
+        slopes = np.abs(gradient(np.vstack([self.start, self.random_starts(8, 0)]), self.p)[0])
+        steepest = slopes[np.isfinite(slopes)].max(initial=0)
+        return float(1 / steepest) if 1e-100 < steepest < 1e-2 else 1.0
 
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.low, self.high)

@@ -222,3 +222,18 @@ def test_intervals_enclose_every_value(texts):
         [not any(word in text for word in ("log", "sqrt", "/", "^")) or text.count("(") < 2 for text in texts]
     )
     assert ((bottom <= values) & (values <= top))[np.isfinite(values) & inner].all()
+
+
+@pytest.mark.parametrize("name", ["branches", "scholtes"])
+def test_the_units_of_an_objective_do_not_move_its_optimum(name):
+    problem = Problem({"x": (0, 1), "f": UP}, {"f": "f - x"}, minimize="1e-10*(1 + (x - 0.7)^2)")
+    found = solve(problem, Method(name=name))
+    assert found.solutions[0]["x"] == pytest.approx(0.7, abs=1e-7)
+    assert found.objective / 1e-10 == pytest.approx(1)
+
+
+def test_the_interval_of_a_power_reaches_zero_with_its_base():
+    x = ca.SX.sym("x")
+    tape = Tape(ca.Function("f", [x, ca.SX.sym("p", 0)], [x**0.7]))
+    bottom, top = enclose(tape, np.zeros((1, 1)), np.ones((1, 1)), np.zeros(0))[0]
+    assert bottom[0, 0] == 0 and top[0, 0] == pytest.approx(1)

@@ -83,6 +83,17 @@ def scatter(field: Field, count: int, random: np.random.Generator) -> tuple[Arra
     return starts, faces
 
 
+def stretch(field: Field, starts: Array, random: np.random.Generator) -> Array:
+    """The starts moved far out in the states that nothing bounds, whose first values may say little of their size."""
+    low, high = field.low[field.kept], field.high[field.kept]
+    unbounded = ~np.isfinite(high - low) & ~np.isin(field.kept, np.flatnonzero(field.totals.any(axis=0)))
+    origin = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0))
+    moved, states = starts.copy(), starts[:, : field.n]
+    far = origin + (states - origin) * 10 ** random.uniform(1, 7, (len(starts), 1))
+    moved[:, : field.n] = np.where(unbounded, far, states)
+    return moved
+
+
 def null_space(field: Field, w: Array) -> Array:
     """As rows, the scaled directions in which the Jacobian vanishes."""
     _, singular, rows = np.linalg.svd(np.nan_to_num(field.jacobian(w), posinf=1e30, neginf=-1e30))
@@ -99,7 +110,12 @@ def slide(field: Field, w: Array, direction: Array, length: float) -> Array | No
 
 def spreads(field: Field, w: Array) -> list[Array]:
     """The directions in which a steady state is one of a continuum; none if it is isolated."""
-    return [d for d in null_space(field, w) if any(slide(field, w, side * d, 1e-2) is not None for side in (1, -1))]
+
+    def goes_on(way: Array) -> bool:
+        # At two lengths, since at one there may be another isolated steady state.
+        return all(slide(field, w, way, length) is not None for length in (1e-2, 6e-3))
+
+    return [d for d in null_space(field, w) if goes_on(d) or goes_on(-d)]
 
 
 def to_end(field: Field, w: Array, direction: Array) -> list[Array]:

@@ -75,7 +75,9 @@ def steady_states(
     tolerance = number("method.tolerance", tolerance, 1e-13, 1e-3)
     field = Field(model)
     method = {"name": "multistart", "solver": "newton", "starts": starts, "tolerance": tolerance, "seed": seed}
-    guesses, faces = roots.scatter(field, starts, np.random.default_rng(seed))
+    random, nearby = np.random.default_rng(seed), starts - starts // 10
+    guesses, faces = roots.scatter(field, starts, random)
+    guesses[nearby:] = roots.stretch(field, guesses[nearby:], random)
     batches = [roots.solve(field, guesses[k : k + 1000], faces[k : k + 1000]) for k in range(0, starts, 1000)]
     points = np.concatenate([points[found] for points, found in batches])
     if not len(points):

@@ -229,3 +229,11 @@ def test_the_threshold_of_a_model_with_many_groups():
     diagram = bifurcation(Model(rates=rates, parameters={"b": 0.5}, initial=start), {"b": (0.01, 1)})
     assert places(diagram, "BP").ravel() == pytest.approx(0.2 / np.linalg.eigvalsh(mixing)[::-1], abs=1e-9)
     assert len(diagram.conserved) == 8 and len(diagram.curves) == 2
+
+
+def test_slow_births_do_not_make_the_endemic_branch_a_continuum():
+    rates = {"-> S": "40", "S -> E": "beta*I/1e6", "E -> I": "0.125", "I ->": "0.2", "S ->": "4e-5"}
+    model = Model(rates=rates, parameters={"beta": 3}, initial={"S": 999_999, "E": 0, "I": 1})
+    found = bifurcation(model, {"beta": (0.1, 4)})
+    assert len(found.curves) == 2 and not found.warnings
+    assert [point["parameters"]["beta"] for point in found.points] == pytest.approx([0.2])

@@ -200,3 +200,8 @@ def test_a_plane_of_steady_states_is_one_continuum():
         rates={"S -> I": "I", "V -> I": "0.1*I", "I -> R": 0.2}, initial={"S": 0.5, "V": 0.4, "I": 0.1, "R": 0}
     )
     assert [continuum["dimension"] for continuum in steady_states(model).continua] == [2]
+
+
+def test_a_steady_state_far_beyond_the_start_is_found():
+    found = steady_states(Model({"x": "x*(x/2e4 - 1)*(1 - x/1e6)"}, initial={"x": 10}))
+    assert sorted(each["state"]["x"] for each in found.equilibria) == pytest.approx([0, 2e4, 1e6])

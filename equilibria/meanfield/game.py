@@ -109,7 +109,9 @@ class Game:
         self.start = self.model.initial_state()
         totals = self.start[:, : len(self.places)].sum(axis=1)
         if abs((total := totals[np.abs(totals - 1).argmax()]) - 1) > 1e-6:
-            raise InputError("initial", f"a game is in shares, but {' + '.join(self.places)} starts at {total:.8g}.")
+            advice = " Divide head counts by their total, and write the rates for shares." * int(total >= 2)
+            places = " + ".join(self.places)
+            raise InputError("initial", f"a game is in shares, but {places} starts at {total:.8g}, not 1.{advice}")
 
 
 def read_limits(name: str, source: Any) -> tuple[Expression, Expression]:

@@ -18,6 +18,9 @@ from .equilibrium import Equilibrium
 from .game import Game
 from .solve import solve
 
+_NO_COST = 1e-12  # a social cost below this is the solvers' rounding
+_NO_RATIO = "The price of anarchy is undefined, since a social cost is zero or negative; compare the two costs."
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SocialOptimum(Result):
@@ -33,8 +36,9 @@ class SocialOptimum(Result):
 
     @property
     def price_of_anarchy(self) -> float:
-        """The equilibrium's social cost over the planner's; NaN unless that is positive."""
-        return self.equilibrium.social_cost / self.social_cost if self.social_cost > 0 else np.nan
+        """The equilibrium's social cost over the planner's; NaN unless both are positive."""
+        alone = self.equilibrium.social_cost
+        return alone / self.social_cost if min(alone, self.social_cost) > _NO_COST else np.nan
 
     def results(self) -> dict[str, Any]:
         game = self.equilibrium.game
@@ -116,7 +120,7 @@ def plan(game: Game, method: ocp.Method | None = None, *, isolate: bool = False,
         certificate=Certificate(checks),
         claim=f"The planner's policy beside one equilibrium. {solution.claim}",
         method=solution.method,
-        warnings=solution.warnings,
+        warnings=(*solution.warnings, *[_NO_RATIO] * int(min(alone.social_cost, solution.objective) <= _NO_COST)),
         labels=model.member.labels,
         failure=solution.failure or alone.failure,
     ).conclude(watch, strict)

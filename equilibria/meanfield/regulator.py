@@ -93,7 +93,7 @@ def regulate(
         for rounds_left in range(4, -1, -1):
             with phase("verify"):
                 objective, fresh = task.judge(best.design)
-            size = max(abs(objective), 1e-9)
+            size = max(abs(objective), 1e-9 / task.weight)
             gap = abs(objective - best.outcome.objective) / size
             if gap <= tolerance or not rounds_left or not best.outcome.converged:
                 break
@@ -141,6 +141,7 @@ class _Task:
         self.game = game = game.adding_parameters(parameters, [n for formula in self.formulas for n in formula.names])
         self.solver, self.method = solver, Method(tolerance=min(tolerance, 1e-6))
         self.knots, self.rounding = _read_knots(knots, game.horizon), 0.0
+        self.weight, self.weighed = 1.0, False  # the factor of the costs in the program, set at the first start
         bounds = {n: Bounds.read(f"problem.design.{n}", ends) for n, ends in table("problem.design", design).items()}
         if not bounds:
             raise InputError("problem.design", "missing: name a parameter and its bounds.")
@@ -179,9 +180,12 @@ class _Task:
                     value = e.respond(e.scope.name(stem, formula.key))
                     known[name] = ca.substitute([value], inputs, [part[:, k] for part in point])[0]
             values = list(map(Scope(known, totals, {}), formulas))
-            return [ca.Function("cost", point, [value]) for value in values], Kernel([*map(ca.vec, point)], values)
+            return [ca.Function("cost", point, [self.weight * value]) for value in values], Kernel(
+                [*map(ca.vec, point)], values
+            )
 
-        return e.once((*self.formulas, *model.totals.items(), model.groups, model.m.tobytes(), *sorted(varying)), build)
+        key = (*self.formulas, *model.totals.items(), model.groups, model.m.tobytes(), *sorted(varying), self.weight)
+        return e.once(key, build)
 
     def under(self, design: Array) -> Game:
         courses = (Schedule(tuple(self.knots), tuple(values)) for values in design.T)
@@ -210,6 +214,14 @@ class _Task:
         trials = [design + sign * 0.005 * move * (self.high - self.low) for move in moves for sign in (1, -1)]
         return float(np.max([0, *(objective - self.judge(np.clip(t, self.low, self.high), found)[0] for t in trials)]))
 
+    def weigh(self, found: Equilibrium) -> None:
+        """Scale up costs so small that the solver would take its start for the optimum."""
+        size = abs(self.cost_of(found))
+        if size < 1e-3:  # This start may just be a good one, so see what the ends of the bounds would cost.
+            ends = [abs(self.cost_of(replace(found, game=self.under(end)))) for end in (self.low, self.high)]
+            size = max(size, *filter(np.isfinite, ends), 0.0)
+        self.weight, self.weighed = float(10 ** -np.round(np.log10(size))) if 1e-20 < size < 1e-3 else 1.0, True
+
     def start_from(self, design: Array) -> _Candidate:
         guess = solve(self.under(design), replace(self.method, tolerance=1e-4), strict=False)
         system = System(guess.game)
@@ -219,6 +231,8 @@ class _Task:
                 "the regulator needs choices that respond smoothly; add a small square of each all-or-nothing control "
                 "to its running cost.",
             )
+        if not self.weighed:
+            self.weigh(guess)
         mesh = merge(0.0, self.game.horizon, system.breaks)
         mesh = split(mesh, np.ceil(np.diff(mesh) / mesh[-1] * 20 - 1e-6).clip(1))
         for _ in range(4):
@@ -233,7 +247,8 @@ class _Task:
             system = System(self.plain, rounding=rounding)
             program = Transcription(system, _SCHEME, mesh, self.names, self.knots, self.costs(system)[0])
             options = {"mode": "near" if near else "cold", "iterations": limit}
-            return _Candidate(*program.solve(self.solver, path, design, (self.low, self.high), **options))
+            outcome, path, design = program.solve(self.solver, path, design, (self.low, self.high), **options)
+            return _Candidate(replace(outcome, objective=outcome.objective / self.weight), path, design)
 
         best = attempt(self.rounding, path, design, near, _PLAIN_ITERATIONS)
         for k, rounding in enumerate(() if best.outcome.converged else _ROUNDINGS):

@@ -239,7 +239,8 @@ class System:
         flat, nx = y.reshape(-1, *y.shape[-2:]), self.nx
         low, high = flat.min(axis=0), flat.max(axis=0)
         size = np.maximum(-low, high).max(axis=0)
-        span = max((high - low)[:, nx:].max(), 1e-3 * size[nx:].max()) or 1.0
+        span = max((high - low)[:, nx:].max(), 1e-3 * size[nx:].max())
+        span = 1.0 if span < 1e-30 else span  # values that are zero but for rounding give no unit
         return np.concatenate([np.maximum(size[:nx], 1.0), np.full(self.nu, span)])
 
     def is_flat(self, y: Array, p: Array) -> bool:

@@ -143,7 +143,8 @@ def reporting_loop(
     behaviour = np.array([constant(model, name) for name in BEHAVIOUR])
     number("parameters.psi", behaviour[0], 0), number("parameters.eta", behaviour[1], 0, 1)
     if noise and not 1 <= setting.reports <= 10**15:
-        raise InputError("problem.noise", f"{setting.reports} reports cannot be sampled; see K and silent, in persons.")
+        why = f"a week has {setting.reports} reports, the population less its silent share, and noise needs 1 to 1e15."
+        raise InputError("problem.noise", f"{why} Give the population in persons, or set noise = false.")
     for key, known in (("parameters", epidemic), ("problem.assumed", Epidemic(setting.believed))):
         if not known.hospital(0, known.start, behaviour) > 0:
             raise InputError(key, "nobody is in hospital at the start (H = 0), so the authority has nothing to follow.")

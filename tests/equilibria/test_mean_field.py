@@ -225,3 +225,24 @@ def test_without_contagion_anarchy_costs_nothing():
     best = mf.plan(game)
     assert best.results()["controls"] == ["a[S]", "a[I]"]
     assert best.price_of_anarchy == pytest.approx(1, abs=2e-5)
+
+
+def leaving(cost):
+    model = models.Model(rates={"A -> B": "a"}, initial={"A": 1, "B": 0})
+    return mf.Game(model, 2, controls={"a": [0, 5]}, running_cost={"A": cost})
+
+
+def test_a_game_that_costs_nothing_is_verified_and_has_no_price_of_anarchy():
+    assert mf.solve(leaving("a^2/4")).social_cost == pytest.approx(0, abs=1e-30)
+    model = models.Model(rates=DISTANCING, initial={"S": 0.99, "I": 0.01, "R": 0})
+    best = mf.plan(mf.Game(model, 50, controls={"a": [0, 1]}, running_cost={"S": "(1 - a)^2"}))
+    assert np.isnan(best.price_of_anarchy) and "undefined" in best.warnings[-1]
+
+
+def test_the_units_of_the_regulators_cost_do_not_move_its_design():
+    model = models.Model(rates={"A -> B": "s + a"}, initial={"A": 1, "B": 0}, parameters={"s": 1})
+    game = mf.Game(model, 2, controls={"a": [0, 5]}, running_cost={"A": "a^2/4 + 1"})
+    cost = "1e-9*(1 + (s - 0.5 - 0.2*t)^2)"
+    best = mf.regulate(game, {"s": (0, 2)}, running_cost=cost, knots=2, starts=1)
+    assert best.design["s"] == pytest.approx([0.5, 0.9], abs=1e-5)
+    assert best.objective / 1e-9 == pytest.approx(2)

@@ -93,6 +93,7 @@ def _bounds(name: str, a: Interval, b: Interval = (0.0, 0.0)) -> Interval:
             return even(nearest), even(farthest)
         case "pow" | "constpow":
             bottom, top = _apply("exp", _apply("mul", b, _apply("log", a)))
+            bottom = np.where(bottom < 1e-250, 0, bottom)
             whole = (low < 0) & (np.floor(b[1]) >= b[0])  # A negative base has powers only at whole exponents.
             return np.where(whole, -np.inf, bottom), np.where(whole, np.inf, top)
         case "sin" | "cos":

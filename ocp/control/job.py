@@ -260,6 +260,8 @@ class Job:
             if not outcome.converged:
                 break
             plan, mode, before, scales = iterate.plan, "near", scales, self.scales(iterate.plan)
+            # Errors are measured against the answer, and not against the start.
+            iterate = dataclasses.replace(iterate, scales=scales)
             ratios = np.concatenate(
                 [
                     np.divide(new, old).ravel()

@@ -282,7 +282,7 @@ class Transcription:
         """The optimal cost's derivative with respect to the model's constants, with the initial state held."""
         outcome = iterate.outcome
         gradient = self.program.sensitivity(outcome.x, iterate.parameters, outcome.row_multipliers)
-        return gradient[self.stage.given["p"]] / self._weight(iterate.scales)
+        return gradient[self.stage.given["p"]] / iterate.parameters[self.stage.given["weight"]]
 
     def _weight(self, scales: Scales) -> float:
         """Makes each interval's cost about 1, so that the solver's tolerance means the same on any mesh."""

@@ -4,7 +4,7 @@ import runpy
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import epiopt
@@ -247,6 +247,7 @@ def test_levels_beside_a_continuous_control():
 
 
 @settings(max_examples=10)
+@example(0, 10, 3)
 @given(st.floats(-1, 1), st.floats(0.1, 10), st.floats(0.5, 3))
 def test_scalar_linear_quadratic_problems_match_riccati(a, q, horizon):
     model, root = models.Model({"x": "a*x + u"}, parameters={"a": a}, initial={"x": 1}), math.sqrt(a * a + q)

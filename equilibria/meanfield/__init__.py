@@ -1,6 +1,5 @@
 """Finite-state mean field games in continuous time: equilibria, the best regulation, and the social optimum."""
 
-from ...models.groups import GroupedModel
 from .certificate import exploitability
 from .equilibrium import Equilibrium
 from .game import Game
@@ -15,7 +14,6 @@ __all__ = [
     "Equilibrium",
     "FixedPoint",
     "Game",
-    "GroupedModel",
     "Method",
     "Regulation",
     "SocialOptimum",

@@ -55,7 +55,13 @@ def test_the_answer_is_never_worse_than_the_guess():
 def test_multistart_finds_the_deeper_well_and_repeats_itself():
     model = models.Model({"x": "u"}, initial={"x": 0})
     problem = ocp.Problem(
-        model, {"u": (-2, 2)}, 1, 3, "0.01*u^2", "(x^2 - 1)^2 + 0.3*x^3 - 0.3*x*exp(-9*x^2)", integral=["u^2 <= 9", "u <= 9"]
+        model,
+        {"u": (-2, 2)},
+        1,
+        3,
+        "0.01*u^2",
+        "(x^2 - 1)^2 + 0.3*x^3 - 0.3*x*exp(-9*x^2)",
+        integral=["u^2 <= 9", "u <= 9"],
     )
     one, other = ocp.solve(problem), ocp.solve(problem)
     assert one.method["search"] == "multistart"

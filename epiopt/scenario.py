@@ -5,7 +5,6 @@ The keys are checked here, against the task's schema. The values are checked by 
 
 from __future__ import annotations
 
-import copy
 import json
 import os
 import re
@@ -52,7 +51,7 @@ class Scenario:
         schema = tasks.module(content["task"]).SCHEMA
         if not isinstance(title := content.get("title", ""), str):
             raise InputError("title", f"expected text, got {shown(title)}.")
-        sections = {name: copy.deepcopy(table(name, content.get(name, {}))) for name in _SECTIONS}
+        sections = {name: copied(table(name, content.get(name, {}))) for name in _SECTIONS}
         for name, given in sections.items():
             keys = getattr(schema, name)
             if given and not keys:
@@ -61,7 +60,7 @@ class Scenario:
                 )
             if isinstance(keys, Mapping):
                 sections[name] = {
-                    **copy.deepcopy(keys),
+                    **copied(dict(keys)),
                     **{k: v for k, v in table(name, given, keys).items() if v is not None},
                 }
         for name in ("data", "problem", "method"):
@@ -84,6 +83,13 @@ class Scenario:
         return path
 
 
+def copied(value: Any) -> Any:
+    """New tables and lists around the same values."""
+    if isinstance(value, dict):
+        return {key: copied(entry) for key, entry in value.items()}
+    return [copied(entry) for entry in value] if isinstance(value, list) else value
+
+
 def built_in() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}
 
@@ -98,7 +104,7 @@ def check_format(version: Any) -> None:
 def read(source: Any, overrides: Mapping[str, Any] | None = None) -> tuple[dict[str, Any], Path]:
     """A scenario's content with the `overrides` set, and the folder to which its paths are relative."""
     if isinstance(source, Mapping):
-        content, folder = copy.deepcopy(dict(source)), Path.cwd()
+        content, folder = copied(dict(source)), Path.cwd()
     else:
         path = find(source)
         content, folder = parse(path), path.absolute().parent
@@ -192,4 +198,4 @@ def assign(content: dict[str, Any], key: str, value: Any) -> None:
         elif value is None and isinstance(place, dict):
             place.pop(index, None)
         else:
-            place[index] = copy.deepcopy(value)
+            place[index] = copied(value)

@@ -112,5 +112,6 @@ def table(key: str, value: Any, allowed: Iterable[str] | None = None) -> dict[st
     if allowed is not None:
         names = list(allowed)
         for name in value:
-            choice(f"{key}.{name}", "key", name, names)
+            if name not in names:
+                raise unknown(f"{key}.{name}", "key", name, names)
     return dict(value)

@@ -295,7 +295,8 @@ class Model:
             self._initial[name] = formula
 
     def _set_parameters(self, values: Mapping[str, Any], used: Iterable[str] | None) -> None:
-        given = table("parameters", values)
+        if not (given := table("parameters", values)):
+            return
         if len(given) > MAX_NAMES:
             raise InputError("parameters", f"the limit is {MAX_NAMES} parameters.")
         known = dict.fromkeys([*self.parameter_names, *(used or ())])

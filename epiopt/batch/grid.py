@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import decimal
 import math
 import numbers
@@ -19,7 +18,7 @@ from ..models.errors import InputError, SolveError, count, listed, number, shown
 from ..models.results import Result
 from ..record import plain
 from ..running import answer
-from ..scenario import Scenario, assign, read_value
+from ..scenario import Scenario, assign, copied, read_value
 
 MAX_POINTS = 1_000_000
 _SECONDS = 0.5  # after which a worker hands in what it has
@@ -52,7 +51,7 @@ class Grid:
         return {key: values[place] for (key, values), place in zip(self.axes.items(), places, strict=True)}
 
     def scenario(self, index: int) -> Scenario:
-        content = copy.deepcopy(self.content)
+        content = copied(self.content)
         for key, value in self.point(index).items():
             assign(content, key, value)
         return Scenario.of(content, self.folder)
@@ -123,7 +122,9 @@ def _first(most: int, entries: Iterator[tuple[str, Any]]) -> list[tuple[str, Any
 
 def _flat(value: Any, key: str) -> Iterator[tuple[str, Any]]:
     """Dotted names and single values. Long lists, such as a control in each window, are left out."""
-    if isinstance(value, Mapping):
+    if type(value) in (float, int, bool, str):
+        yield key, value
+    elif isinstance(value, Mapping):
         for name, entry in value.items():
             if key or name not in _NOT_NUMBERS:
                 yield from _flat(entry, f"{key}.{name}" if key else str(name))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -78,7 +78,9 @@ class Problem:
             raise InputError(error.key, f"{error.reason} Nothing uses this name.")
 
     def with_parameters(self, values: Mapping[str, float] | None = None, /, **more: float) -> Problem:
-        return dataclasses.replace(self, parameters={**self.parameters, **(values or {}), **more})
+        given, problem = table("parameters", {**(values or {}), **more}, self.parameters), copy.copy(self)
+        vars(problem)["parameters"] = {**self.parameters, **{n: number(f"parameters.{n}", v) for n, v in given.items()}}
+        return problem
 
 
 @dataclass(frozen=True)

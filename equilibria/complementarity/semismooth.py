@@ -27,7 +27,7 @@ def on_active_sets(
         lambda x: np.where(between, system.F(x) / scale, 0),
         lambda x: np.where(both, system.J(x) / scale[..., None], np.eye(system.size)),
         start,
-        tolerance=1e-17,
+        tolerance=2e-16,
         iterations=iterations,
         halvings=4,
         least_squares=least_squares,

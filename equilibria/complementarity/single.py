@@ -33,8 +33,7 @@ def find_one(system: System, method: Method, warm: Array | None = None) -> Attem
     solver, tolerance = Solver.read(method.solver, square=True), method.tolerance
     if warm is not None and method.name == "auto":
         found = polish(system, warm, tolerance)
-        found = semismooth(system, warm) if found is None else found
-        if system.solves(found, tolerance):
+        if found is not None or system.solves(found := semismooth(system, warm), tolerance):
             return Attempt(found, True, NEWTON, 1)
     names = [NEWTON] if solver.name == "newton" else FORMULATIONS if method.name == "auto" else [method.name]
     if system.size > _MANY and len(names) > 1:

@@ -106,7 +106,8 @@ class System:
 
     def steepness(self, x: Array) -> Array:
         """How much each function moves when every variable moves by its own size, or by 1 if that is more."""
-        return (np.nan_to_num(np.abs(self.J(x)), posinf=0) * np.maximum(1, np.abs(x))[..., None, :]).sum(axis=-1)
+        slopes = np.abs(self.J(x))
+        return (np.where(slopes < np.inf, slopes, 0) * np.maximum(1, np.abs(x))[..., None, :]).sum(axis=-1)
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         """The natural residual of each variable, and the same with each function divided by its steepness.
@@ -166,7 +167,8 @@ class System:
     def sides_at(self, x: Array) -> Any:
         """The active set that the natural residual suggests."""
         with np.errstate(all="ignore"):
-            moved = x - np.nan_to_num(self.F(x) / self.steepness(x) * np.maximum(1, np.abs(x)))
+            step = self.F(x) / self.steepness(x) * np.maximum(1, np.abs(x))
+            moved = x - np.where(step == step, np.clip(step, -1e300, 1e300), 0)
         sides = np.where(moved <= self.low, LOWER, np.where(moved >= self.high, UPPER, BETWEEN))
         return np.where(self.paired, sides, np.where(self.low == self.high, LOWER, BETWEEN))
 

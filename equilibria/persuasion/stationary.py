@@ -10,6 +10,7 @@ import numpy as np
 
 from ...models.errors import InputError, choice
 from ...models.model import Model
+from ...models.numeric import built_once
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check
 from .. import complementarity
@@ -55,7 +56,11 @@ def game(model: Model) -> complementarity.Problem:
     values = constants(model)
     definitions = {name: model.outputs[name] for name in ("a", "b", "risk", "dU_S", "dU_I")} | _BELIEFS
     conditions = {"y": BALANCE, "zS": "dU_S/C_P", "zI": "dU_I/C_P"}
-    return complementarity.Problem(SHARES, conditions, parameters=values, definitions=definitions)
+    key = ("persuasion game", tuple(definitions.items()))
+    shape = built_once(
+        key, lambda: complementarity.Problem(SHARES, conditions, parameters=values, definitions=definitions)
+    )
+    return shape.with_parameters(values)
 
 
 def sne(

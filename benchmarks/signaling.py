@@ -10,9 +10,12 @@ from harness import in_own_process, show
 
 from epiopt import models
 from epiopt.equilibria import signaling
+from epiopt.models.numeric import forget_builds
 
 
-def seconds(runs: int) -> float:
+def seconds(runs: int, fresh: bool) -> float:
+    if fresh:
+        forget_builds()
     start = time.perf_counter()
     signaling.reporting_loop(models.sveair(chi=1), "partial", "adaptive", runs=runs)
     return time.perf_counter() - start
@@ -26,20 +29,15 @@ def large_receiver(size: int) -> dict[str, object]:
 
 
 def main() -> None:
-    seconds(1), seconds(50)  # Building is left out, since it would flatter the ratio.
-    one, fifty = map(statistics.median, zip(*((seconds(1), seconds(50)) for _ in range(25)), strict=True))
+    rows = []
+    for name, fresh in (("built afresh", True), ("built before", False)):
+        pairs = [(seconds(1, fresh), seconds(50, fresh)) for _ in range(25)]
+        one, fifty = map(statistics.median, zip(*pairs, strict=True))
+        rows.append([name, one, fifty, fifty / one, "at most 5"])
+    show(["adaptive loop", "1 run, s", "50 runs, s", "ratio", "target"], rows)
     large = in_own_process(__file__, 200)
-    receiver = f"receiver, 200 by 200 ({large['status']}, from the {large['start']})"
-    ratio, megabytes = fifty / one, large["megabytes"]
-    small = megabytes < 1000 and large["status"] == "verified"
-    show(
-        ["job", "seconds", "measure", "target", "met"],
-        [
-            ["adaptive loop, 1 run", one, "", "", ""],
-            ["adaptive loop, 50 runs", fifty, f"{ratio:.2f} times one run", "at most 5", "yes" if ratio <= 5 else "no"],
-            [receiver, large["seconds"], f"{megabytes:.0f} MB", "under 1000 MB", "yes" if small else "no"],
-        ],
-    )
+    print(f"\nReceiver, 200 by 200: {large['status']}, from the {large['start']}, in {large['seconds']:.2f} s")
+    print(f"and {large['megabytes']:.0f} MB (target: under 1000)")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
@@ -11,6 +12,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from .instructions import widened
 from .progress import phase
 
 Array = NDArray[Any]
@@ -18,6 +20,8 @@ T = TypeVar("T")
 
 _CACHE_SIZE = 96
 _BATCH_NUMBERS = 2**16
+_WIDTH = 64
+_WIDEN_AFTER = 2048  # points: they take about as long as it takes to widen a function
 _local = threading.local()
 
 
@@ -76,29 +80,49 @@ class Kernel:
         ]
         self.function = ca.Function("kernel", list(inputs), [ca.densify(ca.vec(out.T)) for out in outputs])
         self._sizes = [symbol.numel() for symbol in inputs]
-        self._largest = max(1, _BATCH_NUMBERS // max(1, self.function.nnz_in() + self.function.nnz_out()))
-        self._batches = {1: Buffered(self.function)}
+        self._numbers = max(1, self.function.nnz_in() + self.function.nnz_out())
+        self._one = Buffered(self.function)
+        self._forms, self._batches = {1: self.function}, {(1, 1): self._one}
+        self._points = 0
 
     def __call__(self, *arguments: Any) -> list[Array]:
         arrays = [np.asarray(argument, float) for argument in arguments]
         if all(array.ndim <= 1 for array in arrays):
-            return [out.reshape(shape) for out, shape in zip(self._batches[1](*arrays), self._shapes, strict=True)]
+            return [out.reshape(shape) for out, shape in zip(self._one(*arrays), self._shapes, strict=True)]
         lead = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-        points = int(np.prod(lead))
-        rows = [
-            np.broadcast_to(a, (*lead, size)).reshape(points, size) for a, size in zip(arrays, self._sizes, strict=True)
-        ]
-        results = [np.empty((points, int(np.prod(shape)))) for shape in self._shapes]
-        done = 0
-        while done < points:
-            size = 4 ** ((min(points - done, self._largest).bit_length() - 1) // 2)
-            if size not in self._batches:
-                self._batches[size] = Buffered(self.function.map(size))
-            batch = self._batches[size]
-            for target, source in zip(batch.inputs, rows, strict=True):
-                target.reshape(size, source.shape[1])[:] = source[done : done + size]
+        points = math.prod(lead)
+        width = self._width(points)
+        blocks = -(-points // width)
+        rows = [np.empty((blocks * width, size)) for size in self._sizes]
+        for target, array, size in zip(rows, arrays, self._sizes, strict=True):
+            target[:points].reshape(*lead, size)[:] = array
+            target[points:] = target[:1]
+        results = [np.empty((blocks, width, math.prod(shape))) for shape in self._shapes]
+        done, most = 0, max(1, _BATCH_NUMBERS // (self._numbers * width))
+        while done < blocks:
+            size = 4 ** ((min(blocks - done, most).bit_length() - 1) // 2)
+            if (width, size) not in self._batches:
+                self._batches[width, size] = Buffered(self._forms[width].map(size))
+            batch = self._batches[width, size]
+            for target, source, count in zip(batch.inputs, rows, self._sizes, strict=True):
+                part = source[done * width : (done + size) * width].reshape(size, width, count)
+                target.reshape(size, count, width)[:] = part.swapaxes(1, 2)
             batch.run()
             for result, output in zip(results, batch.outputs, strict=True):
-                result[done : done + size] = output.reshape(size, result.shape[1])
+                result[done : done + size] = output.reshape(size, result.shape[2], width).swapaxes(1, 2)
             done += size
-        return [result.reshape(*lead, *shape) for result, shape in zip(results, self._shapes, strict=True)]
+        return [
+            result.reshape(blocks * width, result.shape[2])[:points].reshape(*lead, *shape)
+            for result, shape in zip(results, self._shapes, strict=True)
+        ]
+
+    def _width(self, points: int) -> int:
+        """How many points to take at once. A function that is used enough is widened; its values stay the same."""
+        if points < _WIDTH // 4:
+            return 1
+        before, self._points = self._points, self._points + points
+        due = before < _WIDEN_AFTER <= self._points and 3 * self._numbers < self.function.n_instructions() < 10**5
+        if due and not self.function.get_function():  # A call, as of an interpolant, has no wide form.
+            with phase("build"):
+                self._forms[_WIDTH] = widened(self.function, _WIDTH)
+        return max(self._forms)

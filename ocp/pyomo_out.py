@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from pyomo import mpec
 
 from ..models.errors import InputError
-from .instructions import Tape
+from ..models.instructions import Tape
 from .solvers.contract import Request
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ...models.instructions import Tape
 from ...models.numeric import Array
-from ...ocp.instructions import Tape
 
 Interval = tuple[Any, Any]
 

@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from ...models.errors import InputError
+from ...models.instructions import KINKS, applies
 from ...models.numeric import Array
 from ...models.progress import progress
-from ...ocp.instructions import KINKS, applies
 from ...ocp.program import Outcome
 from ...ocp.solvers.catalogue import Solver
 from .formulations import relaxations

@@ -9,9 +9,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ...models.instructions import JUMPS, Tape, applies
 from ...models.numeric import Array, Kernel, built_once, column
 from ...models.results import Check
-from ...ocp.instructions import JUMPS, Tape, applies
 from ...ocp.program import Program
 from .intervals import enclose
 from .problem import Problem

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...models.errors import InputError
 from ...models.expressions import Expression
+from ...models.instructions import KINKS, applies
 from ...models.numeric import Array, Kernel, built_once, column
 from ...models.symbols import coordinates_of, symbols_of
-from ..instructions import KINKS, applies
 from .problem import Problem
 
 

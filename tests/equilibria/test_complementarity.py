@@ -12,7 +12,7 @@ from epiopt.equilibria.complementarity.intervals import enclose
 from epiopt.equilibria.complementarity.solve import mpec_checks
 from epiopt.equilibria.complementarity.system import System
 from epiopt.models.expressions import Expression
-from epiopt.ocp.instructions import Tape
+from epiopt.models.instructions import Tape
 
 UP, FREE = (0, inf), (-inf, inf)
 

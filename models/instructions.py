@@ -1,4 +1,4 @@
-"""A CasADi function's elementary operations, replayed in another arithmetic: intervals, or Pyomo's expressions."""
+"""A CasADi function's elementary operations, replayed in another arithmetic: vectors, intervals or Pyomo's."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 
 _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
+_CODES = {name: code for code, name in _NAMES.items()}
 
 JUMPS = frozenset({"sign", "floor", "ceil", "lt", "le", "eq", "ne", "if_else_zero"})
 KINKS = JUMPS | {"fmin", "fmax", "fabs"}
@@ -38,6 +39,24 @@ class Tape:
             else:
                 work[targets[0]] = apply(name, *(work[source] for source in sources))
         return outputs
+
+
+def widened(function: Any, width: int) -> Any:
+    """An SX function for `width` points at once, with each operation done for all of them before the next.
+
+    Every nonzero of an input or output becomes `width` numbers in a row. CasADi interprets one operation at a time,
+    and this shares that cost among the points.
+    """
+
+    def apply(name: str, *operands: Any) -> Any:
+        if name == "const":
+            return ca.MX(*operands)
+        return (ca.MX.unary if len(operands) == 1 else ca.MX.binary)(_CODES[name], *operands)
+
+    inputs = [ca.MX.sym("x", function.nnz_in(k) * width) for k in range(function.n_in())]
+    outputs = Tape(function).replay([ca.vertsplit(x, width) if x.numel() else [] for x in inputs], apply)
+    filled = [[ca.repmat(y, width // y.numel(), 1) for y in output] for output in outputs]
+    return ca.Function("widened", inputs, [ca.densify(ca.vertcat(ca.MX(0, 1), *output)) for output in filled])
 
 
 def applies(operations: Collection[str], formulas: Any, symbols: Any) -> bool:

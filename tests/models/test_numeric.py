@@ -1,0 +1,40 @@
+import casadi as ca
+import numpy as np
+import pytest
+
+from epiopt.models.instructions import widened
+from epiopt.models.numeric import Kernel
+
+
+def long_formula(x, p):
+    y = x[0]
+    for k in range(8):
+        y = ca.tanh(y * x[1] + k) + ca.fmax(y, p) ** 2 / (1 + ca.exp(-y)) - ca.if_else(y > 0, ca.sqrt(y), 2 * y)
+        y = ca.sin(y) + ca.log(ca.fabs(x[1])) * 0.1 + x[0] ** 1.5 - 1 / (3 + p)
+    return y
+
+
+@pytest.mark.parametrize("shape", [(1,), (15,), (50,), (64,), (3, 70), (9000,), (0,)])
+def test_a_kernel_gives_the_same_numbers_however_much_it_has_been_used(shape):
+    x, p, nothing = ca.SX.sym("x", 2), ca.SX.sym("p"), ca.SX.sym("nothing", 0)
+    y = long_formula(x, p)
+    kernel = Kernel([x, nothing, p], [ca.vertcat(y, 3, x[1]), ca.jacobian(ca.vertcat(y, x[0]), x), ca.SX(0, 1)])
+    points = np.random.default_rng(0).uniform(-0.2, 2, (*shape, 2))
+    singly = [kernel(point, [], [0.3]) for point in points.reshape(-1, 2)]
+    kernel(np.ones((5000, 2)), [], [0.3])
+    assert len(kernel._forms) == 2
+    for k, (found, tail) in enumerate(zip(kernel(points, [], [0.3]), [(3,), (2, 2), (0,)], strict=True)):
+        np.testing.assert_array_equal(found, np.reshape([one[k] for one in singly], shape + tail), strict=True)
+
+
+def test_a_wide_function_holds_each_entry_for_all_points_in_a_row():
+    x = ca.SX.sym("x", 2)
+    wide = widened(ca.Function("f", [x], [ca.vertcat(x[0] * x[1], 7)]), 3)
+    assert wide([1, 2, 3, 10, 20, 30]).nonzeros() == [10, 40, 90, 7, 7, 7]
+
+
+def test_a_kernel_that_calls_an_interpolant_serves_many_points():
+    x, table = ca.SX.sym("x", 2), ca.interpolant("table", "linear", [[0, 1, 2]], [1, 3, 2])
+    kernel = Kernel([x], [table(x[0]), long_formula(x, 0.3)])
+    points = np.random.default_rng(0).uniform(0, 2, (5000, 2))
+    assert kernel(points)[0][:, 0] == pytest.approx(np.interp(points[:, 0], [0, 1, 2], [1, 3, 2]))

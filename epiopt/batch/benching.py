@@ -174,16 +174,19 @@ def _report(found: Bench, repeats: int, time_limit: float, by_method: bool) -> d
         figure.legend(loc="outside right upper")
         image = png(figure)
     page = Page("Solvers side by side")
-    page.paragraph(
-        f"Each row is the median of {repeats} runs, each in its own process with {time_limit:g} s allowed. "
-        "Times are in seconds. The certificate column is the largest check over its tolerance."
-    )
-    page.table(_SHOWN, found.cells(), 3)
     page.image(
         image,
         "profile",
-        "Dolan-Moré performance profiles. Only a verified answer at the best objective counts as solved.",
+        "Dolan-Moré performance profiles: higher is better. Only a verified answer at the best objective counts.",
     )
+    page.paragraph(
+        f"Each row is {f'the median of {repeats} runs' if repeats > 1 else 'one run'}, and a run has its own process "
+        f"and {time_limit:g} s. Times are in seconds. The first is the whole task, with any comparisons that it asks "
+        "for; build, solve and verify are of its main problem. The certificate is the largest check over its tolerance."
+    )
+    for scenario in dict.fromkeys(row["scenario"] for row in found.rows):
+        page.heading(scenario)
+        page.table(_SHOWN[1:], [cells[1:] for cells in found.cells() if cells[0] == scenario], 3)
     if noted := [
         [row[name] for name in ("scenario", "solver", "method", "message")] for row in found.rows if row["message"]
     ]:

@@ -32,9 +32,10 @@ def find_one(system: System, method: Method, warm: Array | None = None) -> Attem
     """A `warm` start gets Newton's method first, since that is far quicker than any NLP when it works."""
     solver, tolerance = Solver.read(method.solver, square=True), method.tolerance
     if warm is not None and method.name == "auto":
-        found = polish(system, warm, tolerance)
-        if found is not None or system.solves(found := semismooth(system, warm), tolerance):
+        if (found := polish(system, warm, tolerance)) is not None:
             return Attempt(found, True, NEWTON, 1)
+        if system.solves(x := semismooth(system, warm), tolerance):
+            return Attempt(x, True, NEWTON, 1)
     names = [NEWTON] if solver.name == "newton" else FORMULATIONS if method.name == "auto" else [method.name]
     if system.size > _MANY and len(names) > 1:
         names = [*names[1:], names[0]]

@@ -45,18 +45,27 @@ def widened(function: Any, width: int) -> Any:
     """An SX function for `width` points at once, with each operation done for all of them before the next.
 
     Every nonzero of an input or output becomes `width` numbers in a row. CasADi interprets one operation at a time,
-    and this shares that cost among the points.
+    and this shares that cost among the points. The results are the same to the last bit.
     """
+    symbols, constants = [ca.MX(0, 1)], list[float]()  # As symbols, constants set off no rewriting.
 
     def apply(name: str, *operands: Any) -> Any:
         if name == "const":
-            return ca.MX(*operands)
-        return (ca.MX.unary if len(operands) == 1 else ca.MX.binary)(_CODES[name], *operands)
+            constants.extend(operands)
+            symbols.append(ca.MX.sym("constant"))
+            return symbols[-1]
+        code, make = _CODES[name], ca.MX.unary if len(operands) == 1 else ca.MX.binary
+        if (node := make(code, *operands)).is_op(code):
+            return node
+        # CasADi rewrote it, as y*(1/x) into y/x, which rounds otherwise. It cannot see through a lift.
+        return make(code, *(ca.MX.binary(ca.OP_LIFT, operand, operand) for operand in operands))
 
     inputs = [ca.MX.sym("x", function.nnz_in(k) * width) for k in range(function.n_in())]
     outputs = Tape(function).replay([ca.vertsplit(x, width) if x.numel() else [] for x in inputs], apply)
     filled = [[ca.repmat(y, width // y.numel(), 1) for y in output] for output in outputs]
-    return ca.Function("widened", inputs, [ca.densify(ca.vertcat(ca.MX(0, 1), *output)) for output in filled])
+    columns = [ca.densify(ca.vertcat(ca.MX(0, 1), *output)) for output in filled]
+    wide = ca.Function("wide", [*inputs, ca.vertcat(*symbols)], columns)
+    return ca.Function("widened", inputs, wide.call([*inputs, ca.MX(ca.DM(constants))]))
 
 
 def applies(operations: Collection[str], formulas: Any, symbols: Any) -> bool:

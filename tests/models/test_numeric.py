@@ -1,6 +1,8 @@
 import casadi as ca
 import numpy as np
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 from epiopt.models.instructions import widened
 from epiopt.models.numeric import Kernel
@@ -38,3 +40,32 @@ def test_a_kernel_that_calls_an_interpolant_serves_many_points():
     kernel = Kernel([x], [table(x[0]), long_formula(x, 0.3)])
     points = np.random.default_rng(0).uniform(0, 2, (5000, 2))
     assert kernel(points)[0][:, 0] == pytest.approx(np.interp(points[:, 0], [0, 1, 2], [1, 3, 2]))
+
+
+OPERATIONS = {
+    "add": ca.plus,
+    "subtract": ca.minus,
+    "multiply": ca.times,
+    "divide": ca.rdivide,
+    "power": ca.power,
+    "least": ca.fmin,
+    "choose": lambda a, b: ca.if_else(a > 0, b, a),
+    "invert": lambda a, _: -1 / a,
+    "acos": lambda a, _: ca.acos(a),
+    "exp": lambda a, _: ca.exp(a),
+    "log": lambda a, _: ca.log(a),
+    "root": lambda a, _: ca.sqrt(a),
+}
+
+
+@given(st.lists(st.tuples(st.sampled_from(list(OPERATIONS)), st.integers(0, 20), st.integers(0, 20)), max_size=12))
+@example([("invert", 2, 0), ("multiply", 4, 3)])
+def test_widening_changes_no_bit_of_a_formula_or_its_derivatives(steps):
+    x = ca.SX.sym("x", 2)
+    terms = [ca.SX(-1), ca.SX(2.5), x[0], x[1]]
+    for name, a, b in steps:
+        terms.append(OPERATIONS[name](terms[a % len(terms)], terms[b % len(terms)]))
+    y = ca.vertcat(*terms)
+    function = ca.Function("f", [x], [ca.densify(ca.vertcat(y, ca.vec(ca.jacobian(y, x))))])
+    points = np.hstack([np.random.default_rng(0).normal(size=(2, 28)), [[0, 1, np.inf, 2], [0, 1, 2, np.nan]]])
+    np.testing.assert_array_equal(widened(function, 32)(points.ravel()).full().reshape(-1, 32), function(points).full())

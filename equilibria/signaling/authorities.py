@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ class News(NamedTuple):
     strategy: Array
 
 
-class Authority:
+class Authority(ABC):
     """It knows a model of the epidemic and its start, but never the true behaviour.
 
     After each `push`, `estimate` is its (v, eta) for each run, and `expected` the hospital load that it had forecast.
@@ -42,8 +43,9 @@ class Authority:
         perceived = self.epidemic.at_coverage(news.week, self.estimate)
         return self.game["rho"] * np.maximum(0, perceived - self.game["R_target"])[:, None]
 
+    @abstractmethod
     def learn(self, news: News) -> None:
-        raise NotImplementedError
+        """Update `estimate` and `expected`."""
 
     def follow(self, news: News, slope: bool = False) -> list[Array]:
         """Move the model state on by a week, and scale it to the hospital count."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -26,7 +27,7 @@ class Descent:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method:
+class Method(ABC):
     """`tolerance` bounds the integration error of the predictions, relative to each series' size.
 
     `starts` is the number of starting points, the guess among them. By default others are tried only if the fit
@@ -48,9 +49,9 @@ class Method:
     def _set(self, **values: Any) -> None:
         vars(self).update(values)
 
+    @abstractmethod
     def minimise(self, objective: Objective, theta: Array, goal: float) -> Descent:
         """Descend from `theta` until the objective's stationarity is within the `goal`."""
-        raise NotImplementedError
 
     def described(self) -> dict[str, Any]:
         return {"name": self.name, "solver": None, "tolerance": self.tolerance, "seed": self.seed}

@@ -47,7 +47,7 @@ INTERNAL |= {
 }
 INTERNAL |= {"by_group", "member_of", "of", "spread", "varying", "with_member", "path", "gains", "policy_gains", "data"}
 INTERNAL |= {"highest", "trajectory", "portrait", "handover", "details", "described", "minimise", "direction", "tunes"}
-INTERNAL |= {"counts", "formula", "kind", "noise_known", "fitted", "spacing", "failure", "score"}
+INTERNAL |= {"counts", "formula", "kind", "noise_known", "fitted", "spacing", "failure", "score", "conclude"}
 
 
 def arguments(name, function):
@@ -67,9 +67,8 @@ def surface():
             yield name
             if inspect.isclass(thing):
                 fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
-                yield from (
-                    f"{name}.{member}" for member in {*fields, *vars(thing)} - INTERNAL if not member.startswith("_")
-                )
+                own = [member for base in thing.__mro__ if "epiopt" in base.__module__ for member in vars(base)]
+                yield from (f"{name}.{member}" for member in {*fields, *own} - INTERNAL if not member.startswith("_"))
             if callable(thing) and not hasattr(thing, "conclude") and thing is not epiopt.EpioptError:
                 yield from arguments(name, thing)
     for task in tasks.names():
@@ -88,8 +87,18 @@ def surface():
 
 def test_nothing_public_has_gone_and_nothing_is_public_unawares():
     pinned, now = set(PINS.read_text(encoding="utf-8").splitlines()), set(surface())
-    assert not pinned - now, "a promise is broken"
+    # An argument that was required may gain a default.
+    assert not {line for line in pinned - now if line.removesuffix(" required") not in now}, "a promise is broken"
     assert not now - pinned, "run this file as a script to pin these"
+
+
+def leaves(value, place=()):
+    """Every number and text of nested results, by its place."""
+    if not isinstance(value, dict | list):
+        yield place, value
+        return
+    for key, entry in value.items() if isinstance(value, dict) else enumerate(value):
+        yield from leaves(entry, (*place, key))
 
 
 @pytest.mark.parametrize("task", tasks.names())
@@ -99,10 +108,14 @@ def test_saved_files_open_whole_and_run_again(task, tmp_path):
     assert json.loads(record.to_json()) == saved
     assert epiopt.plot(record, tmp_path / "figure.svg").axes
     assert scenario.Scenario.of(*scenario.read(HERE / f"{task}.toml")).task == task
-    again = epiopt.run(path).results
-    assert again.keys() >= record.results.keys()
-    numbers = {key: value for key, value in record.results.items() if isinstance(value, float)}
-    assert {key: again[key] for key in numbers} == pytest.approx(numbers, rel=1e-4, abs=1e-7, nan_ok=True)
+    again = epiopt.run(path)
+    assert again.status == record.status == "verified"
+    then, now = dict(leaves(record.results)), dict(leaves(again.results))
+    assert any(isinstance(value, float) for value in then.values())
+    # A peak on a plateau has no one time.
+    for key in (key for key in then if "warnings" not in key and not ("peak" in key and key[-1] == "time")):
+        close = isinstance(then[key], float)
+        assert now[key] == (pytest.approx(then[key], rel=1e-4, abs=1e-7, nan_ok=True) if close else then[key]), key
 
 
 if __name__ == "__main__":

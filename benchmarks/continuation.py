@@ -20,8 +20,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 from harness import show
 
 from epiopt.equilibria.continuation import bifurcation, steady_states
+from epiopt.models.compiled import forget_builds
 from epiopt.models.library.infodemic import infodemic
-from epiopt.models.numeric import forget_builds
 
 AUTO = Path(os.environ.get("AUTO_DIR", "/usr/lib/auto-07p"))
 REPEATS = 9

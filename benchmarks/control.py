@@ -21,7 +21,7 @@ from problems import PROBLEMS
 from scipy.integrate import solve_ivp
 
 from epiopt import models, ocp
-from epiopt.models.numeric import forget_builds
+from epiopt.models.compiled import forget_builds
 
 ACCURACY = 1e-5
 LADDER = sorted({round(10 * 1.15**k) for k in range(36)})

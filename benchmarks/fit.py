@@ -18,7 +18,7 @@ from scipy.interpolate import BSpline
 from scipy.optimize import least_squares
 
 from epiopt import models, read_series
-from epiopt.models.numeric import forget_builds
+from epiopt.models.compiled import forget_builds
 from epiopt.ocp import estimation
 
 SCHOOL = models.Model(rates={"S -> I": "beta*I/763", "I -> R": "gamma"}, initial={"S": 762, "I": 1, "R": 0})

@@ -15,7 +15,7 @@ from scipy.integrate import solve_bvp
 
 from epiopt import models
 from epiopt.equilibria import meanfield
-from epiopt.models.numeric import forget_builds
+from epiopt.models.compiled import forget_builds
 
 HORIZON = 100
 MODEL = models.multigroup_sir()

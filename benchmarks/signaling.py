@@ -10,7 +10,7 @@ from harness import in_own_process, show
 
 from epiopt import models
 from epiopt.equilibria import signaling
-from epiopt.models.numeric import forget_builds
+from epiopt.models.compiled import forget_builds
 
 
 def seconds(runs: int, fresh: bool) -> float:

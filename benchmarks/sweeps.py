@@ -13,7 +13,7 @@ from harness import in_own_process
 import epiopt
 from epiopt.batch.cell import peak_megabytes
 from epiopt.equilibria.persuasion import sne
-from epiopt.models.numeric import forget_builds
+from epiopt.models.compiled import forget_builds
 
 
 def seconds(work: Callable[[], Any]) -> float:

@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from .batch.benching import bench
     from .batch.sweeping import sweep
     from .batch.workers import executor
+    from .models.data.series import read_series
     from .models.errors import EpioptError, InputError, SolveError
     from .output.figures import plot
     from .output.files import save
     from .record import Record, load
-    from .reproduction import reproduce
-    from .running import run
-    from .series import read_series
+    from .scenario.running import run
+    from .studies.reproduction import reproduce
 
 __version__ = "0.1.0"
 __all__ = [
@@ -49,11 +49,11 @@ _HOMES = {
     "bench": "batch.benching",
     "executor": "batch.workers",
     "sweep": "batch.sweeping",
-    "reproduce": "reproduction",
+    "reproduce": "studies.reproduction",
     "load": "record",
     "plot": "output.figures",
-    "read_series": "series",
-    "run": "running",
+    "read_series": "models.data.series",
+    "run": "scenario.running",
     "save": "output.files",
 }
 

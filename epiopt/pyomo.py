@@ -15,13 +15,13 @@ from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 from . import __version__
 from .equilibria.pyomo_in import PyomoSolution, solve
 from .models.errors import InputError
-from .ocp import pyomo_out
-from .ocp.program import OBSERVER, Program
+from .ocp.nlp import pyomo_out
+from .ocp.nlp.program import OBSERVER, Program
 from .ocp.solvers.catalogue import Solver
 from .ocp.solvers.contract import Request
 from .output.files import write_one
-from .running import answer
-from .scenario import Scenario, read
+from .scenario.reading import Scenario, read
+from .scenario.running import answer
 
 __all__ = ["PyomoSolution", "export", "solve", "to_model"]
 

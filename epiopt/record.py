@@ -20,7 +20,7 @@ import numpy as np
 from . import __version__
 from .models.errors import InputError, choice
 from .models.results import Result, Table, frame_of
-from .scenario import FORMAT, check_format, find, parse
+from .scenario.reading import FORMAT, check_format, find, parse
 
 EXIT_CODES = {"verified": 0, "unverified": 1, "infeasible": 1, "unsolved": 1, "invalid": 2, "interrupted": 130}
 

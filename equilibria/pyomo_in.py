@@ -10,12 +10,12 @@ import casadi as ca
 import numpy as np
 
 from ..models.bounds import Bounds
+from ..models.compiled import column
 from ..models.errors import InputError
 from ..models.expressions import Constraint, Expression, Tree, evaluate, write
-from ..models.numeric import column
 from ..models.progress import Stopwatch, phase
 from ..models.results import Certificate, Check, Result, Table
-from ..ocp.program import Program
+from ..ocp.nlp.program import Program
 from ..ocp.solvers.catalogue import Solver
 from . import complementarity
 from .complementarity.solve import best_of

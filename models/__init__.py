@@ -6,8 +6,8 @@ This is the lowest layer, so the errors and the shape of a result, which all lay
 from typing import Any
 
 from .bounds import Bounds
-from .curves import Schedule
 from .groups import GroupedModel
+from .integration.curves import Schedule
 from .library import BUILT_IN
 from .library.classic import seir, sir, sis
 from .library.infodemic import infodemic

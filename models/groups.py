@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .curves import Schedule
+from .compiled import Array
 from .errors import InputError, listed, number, shown, table
 from .expressions import Expression, Tree, write
+from .integration.curves import Schedule
 from .model import MAX_STATES, Model, Value, check_name, read_value
-from .numeric import Array
 
 MAX_GROUPS = 500
 UNBOUNDED = 1e20  # A parameter with this default is a limit that may be given as inf.

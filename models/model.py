@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from .bounds import Bounds
-from .curves import Schedule
+from .compiled import Array
 from .errors import InputError, choice, listed, number, shown, table, unknown
 from .expressions import NAME, Expression, Tree, in_order, write
-from .numeric import Array
+from .integration.curves import Schedule
 
 MAX_STATES = 2000
 MAX_NAMES = 50_000

@@ -12,11 +12,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .compiled import Array, Kernel, built_once, column
+from .dynamics import Symbols, symbols_of
 from .errors import InputError, choice, listed, shown
 from .groups import GroupedModel
 from .model import Model
-from .numeric import Array, Kernel, built_once, column
-from .symbols import Symbols, symbols_of
 
 MAX_INFECTED = 500
 Flow = tuple[str, str]

@@ -8,14 +8,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .curves import spread
+from .compiled import Array
 from .errors import number, positive
-from .integrator import integrate
+from .integration.adaptive import integrate
+from .integration.curves import spread
+from .integration.trajectory import Peak, Trajectory
 from .model import Model
-from .numeric import Array
 from .progress import Stopwatch, phase
 from .results import Certificate, Check, Result, Table
-from .trajectory import Peak, Trajectory
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -32,7 +32,7 @@ def data(root):
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capfd):
     """Run the command line in an empty folder: (exit code, standard output or its JSON, standard error)."""
-    from epiopt.cli import main
+    from epiopt.cli.main import main
 
     monkeypatch.chdir(tmp_path)
 

@@ -21,7 +21,7 @@ from ..output import files
 from ..output.figures import line, log_axis, panels, png, style
 from ..output.report import Page
 from ..output.terminal import columns
-from ..scenario import Scenario, read
+from ..scenario.reading import Scenario, read
 
 # The default suite has a problem from each family.
 SUITE = ("dynamic-signal", "static-signal", "six-groups", "warning", "fit-outbreak", "receiver", "infodemic-stabilize")

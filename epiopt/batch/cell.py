@@ -13,8 +13,8 @@ from typing import Any
 from .. import tasks
 from ..models.errors import InputError, SolveError
 from ..ocp.solvers.catalogue import BACKENDS
-from ..running import answer
-from ..scenario import Scenario
+from ..scenario.reading import Scenario
+from ..scenario.running import answer
 
 _OBJECTIVES = ("objective", "sum_of_squares")
 

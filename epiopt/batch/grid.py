@@ -17,8 +17,8 @@ import numpy as np
 from ..models.errors import InputError, SolveError, count, listed, number, shown, table
 from ..models.results import Result
 from ..record import plain
-from ..running import answer
-from ..scenario import Scenario, assign, copied, read_value
+from ..scenario.reading import Scenario, assign, copied, read_value
+from ..scenario.running import answer
 
 MAX_POINTS = 1_000_000
 _SECONDS = 0.5  # after which a worker hands in what it has

@@ -16,7 +16,7 @@ import numpy as np
 from ..models.errors import InputError, SolveError
 from ..models.progress import progress
 from ..output import files
-from ..scenario import read
+from ..scenario.reading import read
 from . import journal
 from .grid import Grid, Row, read_axes, work
 from .journal import Journal

@@ -70,7 +70,7 @@ class Note:
 
 
 def names() -> list[str]:
-    return sorted(m.name.replace("_", "-") for m in pkgutil.iter_modules(__path__) if not m.name.startswith("_"))
+    return sorted(m.name.replace("_", "-") for m in pkgutil.iter_modules(__path__) if m.name != "reproduction")
 
 
 def module(name: Any) -> Any:

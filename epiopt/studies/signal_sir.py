@@ -10,7 +10,7 @@ import numpy as np
 
 from ..models import simulate
 from ..models.expressions import Expression
-from ..models.integrator import integrate
+from ..models.integration.adaptive import integrate
 from ..models.library.signal_sir import signal_seir, signal_sir
 from ..models.model import Model
 from ..ocp import estimation

@@ -14,8 +14,8 @@ from ..models.expressions import Expression
 from ..models.results import Table
 from ..output.figures import COLOURS, described, legend, line, panels
 from ..output.terminal import columns
-from ..scenario import Scenario
-from ..world import build_groups
+from ..scenario.reading import Scenario
+from ..scenario.sections import build_groups
 
 PEOPLE: dict[str, Any] = {"controls": {}, "running_cost": {}, "terminal_cost": {}}
 

@@ -14,8 +14,8 @@ from ..models.model import Model
 from ..models.results import Table
 from ..output.figures import described, legend, line, panels
 from ..output.terminal import columns
-from ..scenario import Scenario
-from ..world import build_model
+from ..scenario.reading import Scenario
+from ..scenario.sections import build_model
 from . import SOLVER_KEYS, solver_of
 
 BITS_NOTE = "Two bits, vaccine then mask; 0 is compliant."

@@ -8,8 +8,8 @@ from typing import Any
 from ..equilibria.continuation import Diagram, bifurcation
 from ..output.figures import described, panels
 from ..record import Record
-from ..scenario import Scenario
-from ..world import build_model
+from ..scenario.reading import Scenario
+from ..scenario.sections import build_model
 from . import REQUIRED, Schema
 from ._diagrams import add_legend, branches_figure, draw_plane, point_lines, settings
 

@@ -9,7 +9,7 @@ from ..equilibria import complementarity
 from ..output.figures import COLOURS, legend, panels
 from ..output.terminal import columns, number
 from ..record import Record
-from ..scenario import Scenario
+from ..scenario.reading import Scenario
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
 
 METHOD = {"name": "auto", "tolerance": 1e-9, "starts": 20, "seed": 0} | SOLVER_KEYS

@@ -17,8 +17,8 @@ from ..ocp.control.methods import METHODS
 from ..output.figures import course
 from ..output.terminal import columns, number
 from ..record import Record
-from ..scenario import Scenario
-from ..world import build_model
+from ..scenario.reading import Scenario
+from ..scenario.sections import build_model
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
 from .simulate import summary as states_summary
 

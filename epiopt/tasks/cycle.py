@@ -9,8 +9,8 @@ from ..equilibria.continuation import Cycle, cycle
 from ..output.figures import course, described, panels
 from ..output.terminal import columns, number
 from ..record import Record
-from ..scenario import Scenario
-from ..world import build_model
+from ..scenario.reading import Scenario
+from ..scenario.sections import build_model
 from . import Schema
 from ._diagrams import BLUE, add_legend, branches_figure, draw_flow, point_lines, settings
 

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from ..models.data.series import DAYS, read_series
 from ..models.errors import InputError, choice, table
 from ..models.results import Table
 from ..ocp import estimation
 from ..ocp.estimation.methods import METHODS, Method
-from ..ocp.program import OBSERVER
+from ..ocp.nlp.program import OBSERVER
 from ..output.figures import COLOURS, course, described, legend, log_axis, panels
 from ..output.terminal import columns, number
 from ..record import Record
-from ..scenario import Scenario
-from ..series import DAYS, read_series
-from ..world import build_model
+from ..scenario.reading import Scenario
+from ..scenario.sections import build_model
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
 
 _READING = {"where": {}, "unit": "days"} | dict.fromkeys(("origin", "since", "until", "dates", "decimal", "sheet"))

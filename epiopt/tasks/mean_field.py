@@ -11,7 +11,7 @@ from ..equilibria.meanfield.methods import METHODS
 from ..models.errors import InputError, choice
 from ..output.terminal import number
 from ..record import Record
-from ..scenario import Scenario
+from ..scenario.reading import Scenario
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
 from ._games import PEOPLE, game_of, group_figure, moving, overview
 

@@ -9,7 +9,7 @@ from ..equilibria import signaling
 from ..output.figures import line, panels
 from ..output.terminal import number
 from ..record import Record
-from ..scenario import Scenario
+from ..scenario.reading import Scenario
 from . import REQUIRED, Schema
 from ._reports import model_of
 from .complementarity import METHOD, method_of

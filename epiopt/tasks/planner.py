@@ -13,7 +13,7 @@ from ..ocp.control.methods import METHODS
 from ..output.figures import course
 from ..output.terminal import columns, number
 from ..record import Record
-from ..scenario import Scenario
+from ..scenario.reading import Scenario
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
 from ._games import PEOPLE, by_group, game_of, group_figure, moving
 

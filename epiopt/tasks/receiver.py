@@ -11,7 +11,7 @@ from ..equilibria import signaling
 from ..output.figures import panels
 from ..output.terminal import columns
 from ..record import Record
-from ..scenario import Scenario
+from ..scenario.reading import Scenario
 from . import REQUIRED, Schema
 from ._reports import matrix_lines, method_keys, settings_of, shade
 

@@ -12,7 +12,7 @@ from ..models.groups import ACROSS
 from ..output.figures import described, panels
 from ..output.terminal import columns, number
 from ..record import Record
-from ..scenario import Scenario
+from ..scenario.reading import Scenario
 from . import REQUIRED, SOLVER_KEYS, Schema, mean_field, solver_of
 from ._games import PEOPLE, game_of, overview
 

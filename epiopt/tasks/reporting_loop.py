@@ -8,7 +8,7 @@ from typing import Any
 from ..equilibria import signaling
 from ..output.terminal import columns, number
 from ..record import Record
-from ..scenario import Scenario
+from ..scenario.reading import Scenario
 from . import Schema
 from ._reports import bands, game_figure, method_keys, model_of, settings_of
 

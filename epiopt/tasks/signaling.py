@@ -9,7 +9,7 @@ from ..equilibria import signaling
 from ..equilibria.signaling.senders import STATUSES
 from ..output.terminal import number
 from ..record import Record
-from ..scenario import Scenario
+from ..scenario.reading import Scenario
 from . import REQUIRED, Schema
 from ._reports import BITS_NOTE, game_figure, matrix_lines, method_keys, model_of, settings_of
 

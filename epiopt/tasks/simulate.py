@@ -10,8 +10,8 @@ from ..models.simulation import Simulation, simulate
 from ..output.figures import course
 from ..output.terminal import columns
 from ..record import Record
-from ..scenario import Scenario
-from ..world import build_model
+from ..scenario.reading import Scenario
+from ..scenario.sections import build_model
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
 
 SCHEMA = Schema(

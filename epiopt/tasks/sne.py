@@ -8,8 +8,8 @@ from typing import Any
 from ..equilibria import persuasion
 from ..output.terminal import number
 from ..record import Record
-from ..scenario import Scenario
-from ..world import build_model
+from ..scenario.reading import Scenario
+from ..scenario.sections import build_model
 from . import Schema
 from .complementarity import METHOD, bars, listing, method_of
 

@@ -10,8 +10,8 @@ from ..models.expressions import Constraint, Expression
 from ..output.figures import panels
 from ..output.terminal import columns, number
 from ..record import Record
-from ..scenario import Scenario
-from ..world import build_model
+from ..scenario.reading import Scenario
+from ..scenario.sections import build_model
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
 from ._diagrams import RED, add_legend, draw_eigenvalues, settings
 

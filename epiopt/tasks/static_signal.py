@@ -11,8 +11,8 @@ from ..equilibria import persuasion
 from ..output.figures import COLOURS, described, panels
 from ..output.terminal import columns
 from ..record import Record
-from ..scenario import Scenario
-from ..world import build_model
+from ..scenario.reading import Scenario
+from ..scenario.sections import build_model
 from . import Schema
 from .complementarity import METHOD, method_of
 from .sne import assumed

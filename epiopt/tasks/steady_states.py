@@ -11,8 +11,8 @@ from ..equilibria.continuation import SteadyStates, steady_states
 from ..output.figures import described, panels
 from ..output.terminal import columns
 from ..record import Record
-from ..scenario import Scenario
-from ..world import build_model
+from ..scenario.reading import Scenario
+from ..scenario.sections import build_model
 from . import Schema
 from ._diagrams import BLUE, add_legend, draw_flow, settings
 

@@ -11,7 +11,7 @@ from ..equilibria import signaling
 from ..output.figures import line, panels
 from ..output.terminal import columns
 from ..record import Record
-from ..scenario import Scenario
+from ..scenario.reading import Scenario
 from . import Schema
 from ._reports import method_keys, model_of, settings_of
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...models.numeric import Array
-from ...ocp.newton import newton
+from ...models.compiled import Array
+from ...ocp.nlp.newton import newton
 from .system import System
 
 _FAR = 1e6

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ...models.numeric import Array
+from ...models.compiled import Array
+from ...models.compiled.intervals import enclose
 from ...models.progress import progress
-from ...ocp.newton import solve_linear
+from ...ocp.nlp.newton import solve_linear
 from .continuum import Piece
-from .intervals import enclose
 from .problem import Method
 from .semismooth import on_active_sets, semismooth
 from .system import BETWEEN, System

@@ -12,8 +12,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.numeric import Array, built_once, column
-from ...ocp.program import Outcome, Program
+from ...models.compiled import Array, built_once, column
+from ...ocp.nlp.program import Outcome, Program
 from ...ocp.solvers.catalogue import Solver
 from .system import System
 

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import InputError, table
-from ...models.numeric import Array
 from ...models.progress import Stopwatch, phase, progress
 from ...models.results import Certificate, Check, Result, Table
 from ...ocp.solvers.catalogue import Solver

@@ -8,11 +8,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ...models.compiled import Array
+from ...models.compiled.tape import KINKS, applies
 from ...models.errors import InputError
-from ...models.instructions import KINKS, applies
-from ...models.numeric import Array
 from ...models.progress import progress
-from ...ocp.program import Outcome
+from ...ocp.nlp.program import Outcome
 from ...ocp.solvers.catalogue import Solver
 from .formulations import relaxations
 from .problem import Method

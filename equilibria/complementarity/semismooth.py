@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...models.numeric import Array
-from ...ocp.newton import newton
+from ...models.compiled import Array
+from ...ocp.nlp.newton import newton
 from .system import BETWEEN, LOWER, UPPER, System
 
 _NEAR = 1e-3

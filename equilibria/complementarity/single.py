@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...models.numeric import Array
+from ...models.compiled import Array
 from ...ocp.solvers.catalogue import Solver
 from .formulations import relaxations
 from .problem import FORMULATIONS, Method

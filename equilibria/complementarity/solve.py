@@ -9,11 +9,11 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import InputError, number, table
-from ...models.numeric import Array
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
-from ...ocp.program import OBSERVER, Outcome, Program
+from ...ocp.nlp.program import OBSERVER, Outcome, Program
 from ...ocp.solvers.catalogue import Solver
 from .exhaustive import find_all
 from .mpec import minimise

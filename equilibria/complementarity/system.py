@@ -9,11 +9,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.instructions import JUMPS, Tape, applies
-from ...models.numeric import Array, Kernel, built_once, column
+from ...models.compiled import Array, Kernel, built_once, column
+from ...models.compiled.intervals import enclose
+from ...models.compiled.tape import JUMPS, Tape, applies
 from ...models.results import Check
-from ...ocp.program import Program
-from .intervals import enclose
+from ...ocp.nlp.program import Program
 from .problem import Problem
 
 # An active set gives each variable a side: its LOWER bound, BETWEEN its bounds with its function zero, or its UPPER.

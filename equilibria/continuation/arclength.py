@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...models.numeric import Array
+from ...models.compiled import Array
 from ...models.progress import count_iterations
 
 SMALLEST_STEP = 1e-9

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...models.numeric import Array
-from ...ocp.newton import newton
+from ...models.compiled import Array
+from ...ocp.nlp.newton import newton
 from . import roots, spectra
 from .arclength import BOUNDARY, CLOSED, RANGE_END, SMALLEST_STEP, STALLED, UNBOUNDED, Node, Path, Steps, find_zero
 from .field import FREE, SLACK, Field

@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...models.curves import spread
+from ...models.compiled import Array
 from ...models.errors import InputError, count, number
+from ...models.integration.curves import spread
 from ...models.model import Model
-from ...models.numeric import Array
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
 from ...ocp.solvers.catalogue import Solver

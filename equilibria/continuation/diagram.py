@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import InputError, count, number, shown
 from ...models.model import Model
-from ...models.numeric import Array
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
 from ...ocp.solvers.catalogue import Solver

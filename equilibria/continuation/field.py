@@ -14,13 +14,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models import expressions
 from ...models.bounds import Bounds
+from ...models.compiled import Array, Buffered, Kernel, built_once, column
+from ...models.dynamics import cancel, symbols_of
 from ...models.errors import InputError, choice, shown, table
+from ...models.expressions import formulas as expressions
 from ...models.model import Model
-from ...models.numeric import Array, Buffered, Kernel, built_once, column
 from ...models.results import Check
-from ...models.symbols import cancel, symbols_of
 from ...ocp.solvers.catalogue import Solver
 
 MAX_STATES = 60

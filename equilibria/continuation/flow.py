@@ -7,8 +7,8 @@ import warnings
 import casadi as ca
 import numpy as np
 
-from ...models.numeric import Array, Buffered, Kernel, column
-from ...models.symbols import symbols_of
+from ...models.compiled import Array, Buffered, Kernel, column
+from ...models.dynamics import symbols_of
 from .field import ONE, ZERO, Field
 
 

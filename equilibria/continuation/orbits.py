@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ...models.curves import Curve, spread
-from ...models.numeric import Array
-from ...ocp.collocation import scheme
-from ...ocp.newton import solve_linear
+from ...models.compiled import Array
+from ...models.integration.curves import Curve, spread
+from ...ocp.nlp.collocation import scheme
+from ...ocp.nlp.newton import solve_linear
 from . import spectra
 from .arclength import RANGE_END, Node, Path, Steps
 from .branches import room_in_range

@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ...models.numeric import Array, Kernel
+from ...models.compiled import Array, Kernel
 from . import roots, spectra
 from .arclength import BOUNDARY, RANGE_END, Node, Path, Steps
 from .branches import Traced, room_in_range, same_point

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...models.numeric import Array
+from ...models.compiled import Array
 from ...models.results import Table
 from .field import Field
 

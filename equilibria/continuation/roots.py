@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...models.numeric import Array
-from ...ocp.newton import newton
+from ...models.compiled import Array
+from ...ocp.nlp.newton import newton
 from .field import FREE, SLACK, Field
 
 _FAR = 1e3  # in scales; an unbounded continuum is cut here

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.numeric import Array, Kernel
+from ...models.compiled import Array, Kernel
 from .field import Field
 
 

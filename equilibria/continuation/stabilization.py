@@ -15,13 +15,13 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
+from ...models.compiled import Array, Kernel, column
 from ...models.errors import InputError, count, number
 from ...models.expressions import Constraint, Expression
 from ...models.model import Model
-from ...models.numeric import Array, Kernel, column
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
-from ...ocp.program import Outcome, Program
+from ...ocp.nlp.program import Outcome, Program
 from ...ocp.solvers.catalogue import Solver
 from . import roots
 from .field import FREE, Field, read_parameters

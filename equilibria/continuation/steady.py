@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
+from ...models.compiled import Array, Kernel
 from ...models.errors import count, number
 from ...models.model import Model
-from ...models.numeric import Array, Kernel
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
 from ...ocp.solvers.catalogue import Solver

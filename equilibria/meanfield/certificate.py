@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ...models.curves import Curve
+from ...models.compiled import Array, Kernel
 from ...models.errors import InputError, SolveError, choice, table
+from ...models.integration.curves import Curve
 from ...models.model import read_value
-from ...models.numeric import Array, Kernel
 from ...models.results import Certificate, Check
-from ...ocp.collocation import split
+from ...ocp.nlp.collocation import split
 from .game import Game
 from .marching import PLACES, march
 from .mesh import even_mesh, local_errors, most_steps, sampled, stable_parts

@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...models.curves import Curve, spread
+from ...models.compiled import Array, column
 from ...models.errors import InputError
 from ...models.expressions import Expression
-from ...models.numeric import Array, column
+from ...models.integration.curves import Curve, spread
+from ...models.integration.trajectory import Peak
 from ...models.results import Result, Table
-from ...models.trajectory import Peak
 from .game import Game
 from .system import SHARP, System
 

@@ -7,8 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.curves import Curve
-from ...models.numeric import Array, Buffered
+from ...models.compiled import Array, Buffered
+from ...models.integration.curves import Curve
 from .system import Equations, System
 
 PLACES = (0.0, 0.5, 1.0)  # where in a step the classical Runge-Kutta method looks

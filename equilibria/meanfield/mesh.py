@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ...models.breakpoints import merge
-from ...models.curves import Curve, spread, to_chebyshev
-from ...models.numeric import Array
-from ...ocp.collocation import scheme, split
+from ...models.compiled import Array
+from ...models.integration.breakpoints import merge
+from ...models.integration.curves import Curve, spread, to_chebyshev
+from ...ocp.nlp.collocation import scheme, split
 from .system import System
 
 MAX_NUMBERS = 12_000_000  # in any one array along the mesh

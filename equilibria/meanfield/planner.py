@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ... import ocp
-from ...models.curves import Schedule
 from ...models.errors import InputError, shown
 from ...models.expressions import Expression, Tree, write
 from ...models.groups import UNBOUNDED
+from ...models.integration.curves import Schedule
 from ...models.progress import Stopwatch
 from ...models.results import Certificate, Check, Result, Table
 from .equilibrium import Equilibrium

@@ -10,16 +10,16 @@ import casadi as ca
 import numpy as np
 
 from ...models.bounds import Bounds
-from ...models.breakpoints import merge
-from ...models.curves import Curve, Schedule, spread
+from ...models.compiled import Array, Kernel
 from ...models.errors import InputError, choice, count, listed, number, table
 from ...models.expressions import Expression
 from ...models.groups import ACROSS
-from ...models.numeric import Array, Kernel
+from ...models.integration.breakpoints import merge
+from ...models.integration.curves import Curve, Schedule, spread
 from ...models.progress import Stopwatch, phase, progress
 from ...models.results import Certificate, Check, Result, Table
-from ...ocp.collocation import scheme, split
-from ...ocp.program import Outcome
+from ...ocp.nlp.collocation import scheme, split
+from ...ocp.nlp.program import Outcome
 from ...ocp.solvers.catalogue import Solver
 from .equilibrium import Equilibrium
 from .game import Game

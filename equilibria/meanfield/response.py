@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
+from ...models.compiled import column
 from ...models.groups import UNBOUNDED
-from ...models.numeric import column
 
 _BISECTIONS = 36
 _ROUNDS = {True: 30, False: 10}  # over controls that interact, by whether all have closed forms

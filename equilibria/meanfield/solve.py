@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ...models.curves import Curve
+from ...models.compiled import Array
 from ...models.errors import InputError, SolveError, shown
-from ...models.numeric import Array
+from ...models.integration.curves import Curve
 from ...models.progress import Stopwatch, phase, progress
 from ...models.results import Certificate
-from ...ocp.collocation import scheme, split
+from ...ocp.nlp.collocation import scheme, split
 from ...ocp.solvers.catalogue import Solver
 from .certificate import certify
 from .equilibrium import Equilibrium

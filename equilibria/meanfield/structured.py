@@ -11,10 +11,10 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from ...models.curves import Curve
-from ...models.numeric import Array, Kernel
+from ...models.compiled import Array, Kernel
+from ...models.integration.curves import Curve
 from ...models.progress import count_iterations
-from ...ocp.collocation import Scheme
+from ...ocp.nlp.collocation import Scheme
 from .system import System
 
 

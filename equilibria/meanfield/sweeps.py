@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.curves import Curve
-from ...models.numeric import Array
+from ...models.compiled import Array
+from ...models.integration.curves import Curve
 from ...models.progress import count_iterations
 from .marching import PLACES, curve_of, march
 from .system import System

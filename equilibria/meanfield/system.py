@@ -13,12 +13,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.breakpoints import breakpoints, merge
-from ...models.curves import Schedule, spread
+from ...models.compiled import Array, Kernel, built_once, column
 from ...models.errors import InputError, unknown
 from ...models.expressions import Expression, evaluate
 from ...models.groups import UNBOUNDED
-from ...models.numeric import Array, Kernel, built_once, column
+from ...models.integration.breakpoints import breakpoints, merge
+from ...models.integration.curves import Schedule, spread
 from .game import Game
 from .response import best_response
 

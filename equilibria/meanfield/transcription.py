@@ -8,12 +8,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.curves import Curve, spread
+from ...models.compiled import Array, built_once
 from ...models.errors import InputError
-from ...models.numeric import Array, built_once
-from ...ocp.blocks import Block, Element, assemble
-from ...ocp.collocation import Scheme
-from ...ocp.program import Names, Outcome, Program
+from ...models.integration.curves import Curve, spread
+from ...ocp.nlp.blocks import Block, Element, assemble
+from ...ocp.nlp.collocation import Scheme
+from ...ocp.nlp.program import Names, Outcome, Program
 from ...ocp.solvers.catalogue import Solver
 from .structured import Collocated
 from .system import System

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...models.compiled import built_once
 from ...models.errors import InputError, choice
 from ...models.model import Model
-from ...models.numeric import built_once
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check
 from .. import complementarity

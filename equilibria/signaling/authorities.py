@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.numeric import Array
+from ...models.compiled import Array
 from .epidemic import Epidemic
 from .inputs import Game
 from .senders import BITS, compliance, gibbs, posterior

@@ -9,11 +9,11 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
+from ...models.compiled import Array, built_once
 from ...models.errors import choice, number
-from ...models.numeric import Array, built_once
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
-from ...ocp.program import Program
+from ...ocp.nlp.program import Program
 from ...ocp.solvers.catalogue import Solver
 from ...ocp.solvers.contract import Answer
 from .inputs import distribution, stochastic, vector

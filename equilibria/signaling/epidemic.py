@@ -10,9 +10,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ...models.compiled import Array, Kernel, built_once, column
 from ...models.errors import InputError
 from ...models.model import Model
-from ...models.numeric import Array, Kernel, built_once, column
 from ...models.reproduction import generations_of
 
 WEEK = 7

@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
+from ...models.compiled import Array, built_once
 from ...models.errors import InputError, number
 from ...models.model import Model
-from ...models.numeric import Array, built_once
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
-from ...ocp.program import Program
+from ...ocp.nlp.program import Program
 from ...ocp.solvers.catalogue import Solver
 from .epidemic import Epidemic, Equations
 from .inputs import Game, game_of, vector

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import InputError, listed, number, shown
 from ...models.library.sveair import GAME
 from ...models.model import Model
-from ...models.numeric import Array
 
 MAX_ENTRIES = 250_000
 Game = dict[str, float]

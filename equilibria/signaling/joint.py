@@ -9,13 +9,13 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
+from ...models.compiled import Array, Kernel, built_once, column
 from ...models.errors import InputError, number
 from ...models.model import Model
-from ...models.numeric import Array, Kernel, built_once, column
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
-from ...ocp.newton import newton
-from ...ocp.program import Program
+from ...ocp.nlp.newton import newton
+from ...ocp.nlp.program import Program
 from ...ocp.solvers.catalogue import Solver
 from .inputs import Game, distribution, game_of, vector
 from .senders import ALLOWED, STATUSES, TYPES, deception, log_shares, log_softmax, settle, utility

@@ -11,10 +11,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import InputError, choice, count, listed, number, shown, table
 from ...models.library.sveair import GAME
 from ...models.model import Model
-from ...models.numeric import Array
 from ...models.progress import Stopwatch, progress
 from ...models.results import Certificate, Check, Result, Table
 from ...ocp.solvers.catalogue import Solver

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import InputError, number
 from ...models.model import Model
-from ...models.numeric import Array
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
 from .. import complementarity

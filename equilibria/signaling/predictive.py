@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ...models.curves import Schedule
+from ...models.compiled import Array
 from ...models.errors import SolveError
+from ...models.integration.curves import Schedule
 from ...models.model import Model, Parameter
-from ...models.numeric import Array
 from ...models.progress import LOG, progress
 from ...ocp import estimation
 from ...ocp.control.methods import MultipleShooting

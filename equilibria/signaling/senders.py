@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import InputError, choice, number, table
-from ...models.numeric import Array
 from .inputs import Game, distribution, stochastic
 
 STATUSES = ("00", "01", "10", "11")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.model import Model
-from ...models.numeric import Array
 from ...models.progress import phase
 from ...ocp.solvers.catalogue import Solver
 from .authorities import TINY, Adaptive, Authority, News, Receiver

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.expressions import Expression
-from ...models.numeric import Array
+from ...models.integration.trajectory import Trajectory
 from ...models.progress import phase
 from ...models.results import Check
-from ...models.trajectory import Trajectory
 from .job import Job
 from .plan import Plan, Policy, Scales
-from .transcription import window_of
+from .transcriptions.direct import window_of
 
 VIOLATION = 1e-6
 

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ...models.breakpoints import merge
 from ...models.errors import InputError, SolveError, shown, table
+from ...models.integration.breakpoints import merge
 from .certificate import VIOLATION, try_out
-from .guesses import read_policy, span
 from .job import Job
-from .levels import Levels
 from .methods import Method
 from .plan import Policy
+from .search.guesses import read_policy, span
+from .search.levels import Levels
 from .solution import Solution
 from .solve import solve
 

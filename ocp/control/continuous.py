@@ -11,11 +11,11 @@ from ...models.errors import InputError, SolveError
 from ...models.results import Check
 from .answers import infeasible, solution_of
 from .certificate import VIOLATION, try_out
-from .guesses import read_policy
 from .job import Job
 from .plan import Plan, Policy
 from .refinement import Refinement
-from .search import Search
+from .search.basins import Search
+from .search.guesses import read_policy
 from .solution import Solution
 
 

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from ...models.errors import SolveError
-from ..collocation import split
+from ..nlp.collocation import split
 from ..solvers.catalogue import BACKENDS
-from . import dynamic_programming
 from .answers import infeasible, solution_of
 from .certificate import Trial, try_out
 from .continuous import solve_continuous
-from .guesses import constant
 from .job import Job
-from .levels import Levels, relaxed
-from .mixed_integer import branch_and_bound
 from .plan import Policy
+from .search import dynamic_programming
+from .search.guesses import constant
+from .search.levels import Levels, relaxed
 from .solution import Solution
+from .transcriptions.mixed_integer import branch_and_bound
 
 _PERIODS = 100  # for controls with levels, if the problem has no windows
 

@@ -8,21 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.breakpoints import breakpoints, merge
-from ...models.curves import Curve, spread
+from ...models.compiled import Array
 from ...models.errors import InputError, SolveError
-from ...models.integrator import integrate
-from ...models.numeric import Array
-from ...models.trajectory import Trajectory
-from ..collocation import scheme, split
+from ...models.integration.adaptive import integrate
+from ...models.integration.breakpoints import breakpoints, merge
+from ...models.integration.curves import Curve, spread
+from ...models.integration.trajectory import Trajectory
+from ..nlp.collocation import scheme, split
 from ..solvers.catalogue import Solver
 from .methods import Collocation, Method, MultipleShooting
 from .plan import Iterate, Plan, Policy, Scales
 from .problem import MAX_INTERVALS, Problem
-from .rules import Collocating, Shooting
 from .stepping import inside, march
 from .system import system_of
-from .transcription import Shape, Transcription, gains_along, transcription_of
+from .transcriptions.direct import Shape, Transcription, gains_along, transcription_of
+from .transcriptions.rules import Collocating, Shooting
 
 MAX_SUBSTEPS = 8
 MAX_VARIABLES = 2_000_000

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ...models.errors import InputError, choice, count, number, shown
-from ..collocation import scheme
+from ..nlp.collocation import scheme
 from ..solvers.catalogue import Solver
 from .problem import MAX_INTERVALS
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ...models.curves import Curve, lobatto
-from ...models.numeric import Array
+from ...models.compiled import Array
+from ...models.integration.curves import Curve, lobatto
 
 # Where in each interval the program holds the path constraints.
 CHECKS = np.linspace(0, 1, 5)

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ...models.breakpoints import merge
+from ...models.compiled import Array
 from ...models.errors import SolveError
-from ...models.numeric import Array
+from ...models.integration.breakpoints import merge
 from ...models.progress import progress
-from ..collocation import parts_for, split
+from ..nlp.collocation import parts_for, split
 from .certificate import VIOLATION, Trial, try_out
-from .estimate import gap_of
 from .job import MAX_SUBSTEPS, Job
 from .methods import MultipleShooting
 from .plan import Iterate, Plan
+from .transcriptions.gap import gap_of
 
 MAX_ROUNDS = 16
 _SCAN = np.linspace(0, 1, 41)

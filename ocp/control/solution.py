@@ -10,15 +10,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import SolveError
-from ...models.numeric import Array
+from ...models.integration.trajectory import Peak, Trajectory
 from ...models.results import Result, Table
-from ...models.trajectory import Peak, Trajectory
 from .job import Job
 from .methods import Method
 from .plan import Iterate, Policy
 from .problem import Problem
-from .transcription import window_of
+from .transcriptions.direct import window_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

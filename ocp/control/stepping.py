@@ -8,9 +8,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.curves import Curve, spread
-from ...models.numeric import Array, Buffered, Kernel, built_once, column
-from ..collocation import split
+from ...models.compiled import Array, Buffered, Kernel, built_once, column
+from ...models.integration.curves import Curve, spread
+from ..nlp.collocation import split
 from .plan import Policy
 from .system import System
 

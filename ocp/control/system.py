@@ -8,11 +8,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ...models.compiled import Array, Kernel, built_once, column
+from ...models.compiled.tape import KINKS, applies
+from ...models.dynamics import coordinates_of, symbols_of
 from ...models.errors import InputError
 from ...models.expressions import Expression
-from ...models.instructions import KINKS, applies
-from ...models.numeric import Array, Kernel, built_once, column
-from ...models.symbols import coordinates_of, symbols_of
 from .problem import Problem
 
 

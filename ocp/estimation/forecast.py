@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import InputError
-from ...models.numeric import Array
 from ...models.results import Table
 from .points import Points
 from .problem import MAX_ROWS, Problem

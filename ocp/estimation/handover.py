@@ -6,8 +6,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from ...models.curves import Schedule
 from ...models.expressions import Expression, Tree, write
+from ...models.integration.curves import Schedule
 from ...models.model import Model
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ...models.compiled import Array, Buffered, Kernel, built_once, column
+from ...models.dynamics import coordinates_of, symbols_of
 from ...models.errors import InputError
 from ...models.expressions import Tree, evaluate
-from ...models.numeric import Array, Buffered, Kernel, built_once, column
-from ...models.symbols import coordinates_of, symbols_of
 from .problem import Observation
 from .unknowns import Unknowns
 

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import count, number, positive
-from ...models.numeric import Array
 from ...models.progress import count_iterations
 from ..solvers.catalogue import Solver
 from .objective import Local, Objective

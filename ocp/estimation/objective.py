@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.numeric import Array
+from ...models.compiled import Array
 from .points import Loss
 from .problem import Problem
 from .shooting import Pass, Shooting

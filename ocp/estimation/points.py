@@ -7,8 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import InputError
-from ...models.numeric import Array
 from .problem import Problem
 
 # Added to the mean of a count, so that a model which predicts none has a finite loss.

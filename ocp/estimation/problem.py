@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from ...models.bounds import Bounds
+from ...models.compiled import Array
 from ...models.errors import InputError, choice, count, number, positive, shown, table, unknown
 from ...models.expressions import Expression, Tree, names_in
 from ...models.model import Model
-from ...models.numeric import Array
 
 MAX_ROWS = 100_000
 MAX_UNKNOWNS = 1000

@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import InputError, choice
+from ...models.integration.trajectory import Trajectory
 from ...models.model import Model
-from ...models.numeric import Array
 from ...models.results import Result, Table
-from ...models.trajectory import Trajectory
 from .handover import with_estimates
 from .problem import Problem
 

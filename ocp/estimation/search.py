@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import SolveError
-from ...models.numeric import Array
 from ...models.progress import progress
 from .methods import Descent, Method
 from .objective import Objective

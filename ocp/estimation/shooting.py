@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.breakpoints import breakpoints, merge
+from ...models.compiled import Array
 from ...models.errors import InputError, SolveError
-from ...models.integrator import integrate
-from ...models.numeric import Array
-from ...models.trajectory import Trajectory
-from ..collocation import split
+from ...models.integration.adaptive import integrate
+from ...models.integration.breakpoints import breakpoints, merge
+from ...models.integration.trajectory import Trajectory
+from ..nlp.collocation import split
 from .kernels import kernels_of
 from .points import Points
 from .problem import Problem

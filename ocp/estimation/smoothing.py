@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...models.numeric import Array
+from ...models.compiled import Array
 from .objective import Local, Objective
 
 # No curve is allowed to be rougher than this, in its link's units, nor forced to be smoother.

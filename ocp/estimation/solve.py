@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import InputError, SolveError, number, shown, table
-from ...models.numeric import Array
+from ...models.integration.trajectory import Trajectory
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check
-from ...models.trajectory import Trajectory
 from .forecast import all_points, scores, tabulate
 from .methods import LevenbergMarquardt, Method
 from .objective import Local, Objective

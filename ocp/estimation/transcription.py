@@ -7,8 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.numeric import Array, built_once
-from ..program import Outcome, Program
+from ...models.compiled import Array, built_once
+from ..nlp.program import Outcome, Program
 from ..solvers.catalogue import Solver
 from .objective import Objective
 

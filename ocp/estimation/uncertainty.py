@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...models.numeric import Array
+from ...models.compiled import Array
 from .objective import Local, Objective
 from .problem import Problem
 from .smoothing import inverse

@@ -9,10 +9,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.curves import Curve, Schedule, lobatto, spread
+from ...models.compiled import Array
 from ...models.errors import InputError
+from ...models.integration.curves import Curve, Schedule, lobatto, spread
 from ...models.model import Model
-from ...models.numeric import Array
 from .problem import MAX_UNKNOWNS, Problem
 
 _DEGREE = 10

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ...models.numeric import Array
+from ...models.compiled import Array
 
 # A back end that cannot tell why it stopped says "stalled", and the point decides which of the others that is.
 Status = Literal["optimal", "infeasible", "unbounded", "limit", "undefined", "failed", "stalled"]

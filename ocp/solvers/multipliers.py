@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...models.numeric import Array
-from ..newton import solve_linear
+from ...models.compiled import Array
+from ..nlp.newton import solve_linear
 
 
 def estimate(gradient: Array, jacobian: Any, values: Array, low: Array, high: Array) -> Array:

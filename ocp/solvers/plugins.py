@@ -21,7 +21,7 @@ from .contract import Answer, Request, Run, Settings, Status
 from .interrupts import OutOfTime, alarm, in_a_child
 
 if TYPE_CHECKING:
-    from ..program import Program
+    from ..nlp.program import Program
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False, "calc_lam_p": False}
 _FATROP_FLAGS = (

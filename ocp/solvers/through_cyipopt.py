@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import cyipopt
 import numpy as np
 
+from ...models.compiled import Array
 from ...models.errors import InputError
-from ...models.numeric import Array
 from . import ipopt
 from .contract import Answer, Request, Run, Settings, Status
 
 if TYPE_CHECKING:
-    from ..program import Program
+    from ..nlp.program import Program
 
 _USER_STOP = 5
 

@@ -9,12 +9,12 @@ import numpy as np
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from ...models.errors import InputError
-from ..pyomo_out import to_pyomo
+from ..nlp.pyomo_out import to_pyomo
 from . import plugins
 from .contract import Answer, Request, Run, Settings, Status
 
 if TYPE_CHECKING:
-    from ..program import Program
+    from ..nlp.program import Program
 
 _SECONDS = 60.0
 _STATUSES: dict[str, Status] = {

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import optimize, sparse
 
+from ...models.compiled import Array
 from ...models.errors import InputError, choice
-from ...models.numeric import Array
 from .contract import Answer, Request, Run, Settings, Status
 
 if TYPE_CHECKING:
-    from ..program import Program
+    from ..nlp.program import Program
 
 _DENSE = 500
 # SLSQP's exit modes, and trust-constr's.

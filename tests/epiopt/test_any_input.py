@@ -5,8 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epiopt
-from epiopt import scenario, tasks
-from epiopt.ocp.program import OBSERVER
+from epiopt import tasks
+from epiopt.ocp.nlp.program import OBSERVER
+from epiopt.scenario import reading as scenario
 
 JUNK = [
     True,

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import epiopt
-from epiopt import scenario
+from epiopt.scenario import reading as scenario
 
 SIR = 'task = "simulate"\ntitle = "Café β"\n[model]\nname = "sir"\n[problem]\nhorizon = 30\n'
 

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from epiopt.dates import read_date
+from epiopt.models.data.dates import read_date
+from epiopt.models.data.series import read_series
 from epiopt.models.errors import InputError
-from epiopt.series import read_series
 
 
 @pytest.fixture

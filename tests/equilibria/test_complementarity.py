@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from epiopt import InputError, SolveError
 from epiopt.equilibria.complementarity import Method, Problem, solve, solve_many
-from epiopt.equilibria.complementarity.intervals import enclose
 from epiopt.equilibria.complementarity.solve import mpec_checks
 from epiopt.equilibria.complementarity.system import System
+from epiopt.models.compiled.intervals import enclose
+from epiopt.models.compiled.tape import Tape
 from epiopt.models.expressions import Expression
-from epiopt.models.instructions import Tape
 
 UP, FREE = (0, inf), (-inf, inf)
 

@@ -12,8 +12,8 @@ from epiopt.equilibria.meanfield import regulator
 from epiopt.equilibria.meanfield.certificate import certify
 from epiopt.equilibria.meanfield.solve import _Search
 from epiopt.equilibria.meanfield.system import System
-from epiopt.models.curves import Curve
 from epiopt.models.errors import InputError, SolveError
+from epiopt.models.integration.curves import Curve
 
 PAPER = mf.Game(models.multigroup_sir(), 100)
 BETA, C_I = (np.array(PAPER.model.parameters[name]) for name in ("beta", "c_I"))

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from epiopt.models.instructions import widened
-from epiopt.models.numeric import Kernel
+from epiopt.models.compiled import Kernel
+from epiopt.models.compiled.tape import widened
 
 
 def long_formula(x, p):

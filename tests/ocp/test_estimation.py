@@ -10,7 +10,7 @@ from epiopt import models
 from epiopt.models.errors import InputError, SolveError
 from epiopt.ocp.estimation import SGD, Adam, LevenbergMarquardt, Problem, SingleShooting, fit
 from epiopt.ocp.estimation.solve import certify, pose
-from epiopt.ocp.program import OBSERVER
+from epiopt.ocp.nlp.program import OBSERVER
 
 SIR = models.Model(
     rates={"S -> I": "beta*I/N", "I -> R": "gamma"},

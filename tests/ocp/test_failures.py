@@ -9,7 +9,7 @@ from epiopt import InputError, SolveError, models, ocp
 from epiopt.ocp.control.certificate import try_out
 from epiopt.ocp.control.job import Job
 from epiopt.ocp.control.plan import Policy
-from epiopt.ocp.program import Program
+from epiopt.ocp.nlp.program import Program
 from epiopt.ocp.solvers.contract import Answer
 
 SIR = models.Model(rates={"S -> I": "0.5*(1 - v)*I", "I -> R": "0.2"}, initial={"S": 0.99, "I": 0.01, "R": 0})

@@ -8,9 +8,9 @@ import pytest
 
 from epiopt import InputError, models, ocp
 from epiopt.equilibria import complementarity, persuasion
-from epiopt.ocp.blocks import Element, assemble
-from epiopt.ocp.newton import newton
-from epiopt.ocp.program import Program
+from epiopt.ocp.nlp.blocks import Element, assemble
+from epiopt.ocp.nlp.newton import newton
+from epiopt.ocp.nlp.program import Program
 from epiopt.ocp.solvers import catalogue
 
 each_solver = pytest.mark.parametrize("name", catalogue.BACKENDS)

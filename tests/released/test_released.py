@@ -14,9 +14,10 @@ from pathlib import Path
 import pytest
 
 import epiopt
-from epiopt import cli, scenario, tasks
+from epiopt import cli, tasks
 from epiopt.models.library import BUILT_IN
 from epiopt.ocp.solvers.catalogue import BACKENDS
+from epiopt.scenario import reading as scenario
 
 HERE = Path(__file__).parent
 PINS = HERE / "surface.txt"

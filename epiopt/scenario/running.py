@@ -1,0 +1,51 @@
+"""The verb `run`: from a scenario to a record."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from .. import tasks
+from ..models.errors import SolveError
+from ..models.results import Result
+from ..output import files
+from ..record import Record, plain
+from .reading import Scenario, read
+
+
+def run(
+    scenario: Any,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    strict: bool = True,
+) -> Record:
+    """Run a built-in name, a TOML file, an earlier result.json or a dictionary; `overrides` sets dotted keys.
+
+    With `out`, the files of `epiopt run` are written there. Unless the answer is verified this raises `SolveError`,
+    whose `result` is the record; `strict=False` returns that. Bad input always raises `InputError`.
+    """
+    if out is not None:
+        files.check_free(out, overwrite)
+    asked = Scenario.of(*read(scenario, overrides))
+    try:
+        record = Record.of(answer(asked), asked.content())
+    except SolveError as error:
+        record = Record(asked.task, error.status, error.message, scenario=plain(asked.content()))
+    if out is not None:
+        files.save(record, out, overwrite=overwrite)
+    if strict and record.status != "verified":
+        raise SolveError(record.message, record.status, record)
+    return record
+
+
+def answer(scenario: Scenario, previous: Result | None = None) -> Result:
+    """The task's result, whatever its status. Raises `SolveError` only if there is none at all."""
+    try:
+        return tasks.module(scenario.task).run(scenario, previous)
+    except SolveError as error:
+        if isinstance(error.result, Result) and error.result.task == scenario.task:
+            return error.result
+        raise

@@ -1,0 +1,128 @@
+"""Quick calls of CasADi functions from numpy, and the cache that lets a structure be built once."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from ..progress import phase
+from .tape import widened
+
+Array = NDArray[Any]
+T = TypeVar("T")
+
+_CACHE_SIZE = 96
+_BATCH_NUMBERS = 2**16
+_WIDTH = 64
+_WIDEN_AFTER = 2048  # points: they take about as long as it takes to widen a function
+_local = threading.local()
+
+
+def built_once(key: Hashable, build: Callable[[], T]) -> T:
+    """What `build` returned the last time that this thread asked with this key. Its time counts as build time."""
+    cache: OrderedDict[Hashable, Any] = vars(_local).setdefault("cache", OrderedDict())
+    if key not in cache:
+        with phase("build"):
+            cache[key] = build()
+        if len(cache) > _CACHE_SIZE:
+            cache.popitem(last=False)
+    cache.move_to_end(key)
+    return cache[key]
+
+
+def forget_builds() -> None:
+    """Empty the cache, so that the next solve is a cold one."""
+    vars(_local).pop("cache", None)
+
+
+def column(entries: Any) -> Any:
+    """A column of symbols, with no rows if there are no entries."""
+    return ca.vertcat(ca.SX(0, 1), *entries)
+
+
+class Buffered:
+    """A CasADi function bound to flat arrays: fill `inputs`, call `run()`, read `outputs` (nonzeros, by column)."""
+
+    def __init__(self, function: Any) -> None:
+        self._buffer, self.run = function.buffer()
+        self._function = function
+        self.inputs = [np.zeros(function.nnz_in(k)) for k in range(function.n_in())]
+        self.outputs = [np.zeros(function.nnz_out(k)) for k in range(function.n_out())]
+        for k, array in enumerate(self.inputs):
+            self._buffer.set_arg(k, array.data)
+        for k, array in enumerate(self.outputs):
+            self._buffer.set_res(k, array.data)
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        for target, argument in zip(self.inputs, arguments, strict=True):
+            target[:] = argument
+        self.run()
+        return [output.copy() for output in self.outputs]
+
+
+class Kernel:
+    """Symbolic `outputs` of column `inputs`, as a numpy function of one point or of many.
+
+    An input's last axis is its column; any axes before it are broadcast together. An output is (..., rows), or
+    (..., rows, columns) if it is a matrix or its place is listed in `matrices`.
+    """
+
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], matrices: Sequence[int] = ()) -> None:
+        self._shapes = [
+            out.shape if out.shape[1] != 1 or k in matrices else out.shape[:1] for k, out in enumerate(outputs)
+        ]
+        self.function = ca.Function("kernel", list(inputs), [ca.densify(ca.vec(out.T)) for out in outputs])
+        self._sizes = [symbol.numel() for symbol in inputs]
+        self._numbers = max(1, self.function.nnz_in() + self.function.nnz_out())
+        self._one = Buffered(self.function)
+        self._forms, self._batches = {1: self.function}, {(1, 1): self._one}
+        self._points = 0
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        arrays = [np.asarray(argument, float) for argument in arguments]
+        if all(array.ndim <= 1 for array in arrays):
+            return [out.reshape(shape) for out, shape in zip(self._one(*arrays), self._shapes, strict=True)]
+        lead = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+        points = math.prod(lead)
+        width = self._width(points)
+        blocks = -(-points // width)
+        rows = [np.empty((blocks * width, size)) for size in self._sizes]
+        for target, array, size in zip(rows, arrays, self._sizes, strict=True):
+            target[:points].reshape(*lead, size)[:] = array
+            target[points:] = target[:1]
+        results = [np.empty((blocks, width, math.prod(shape))) for shape in self._shapes]
+        done, most = 0, max(1, _BATCH_NUMBERS // (self._numbers * width))
+        while done < blocks:
+            size = 4 ** ((min(blocks - done, most).bit_length() - 1) // 2)
+            if (width, size) not in self._batches:
+                self._batches[width, size] = Buffered(self._forms[width].map(size))
+            batch = self._batches[width, size]
+            for target, source, count in zip(batch.inputs, rows, self._sizes, strict=True):
+                part = source[done * width : (done + size) * width].reshape(size, width, count)
+                target.reshape(size, count, width)[:] = part.swapaxes(1, 2)
+            batch.run()
+            for result, output in zip(results, batch.outputs, strict=True):
+                result[done : done + size] = output.reshape(size, result.shape[2], width).swapaxes(1, 2)
+            done += size
+        return [
+            result.reshape(blocks * width, result.shape[2])[:points].reshape(*lead, *shape)
+            for result, shape in zip(results, self._shapes, strict=True)
+        ]
+
+    def _width(self, points: int) -> int:
+        """How many points to take at once. A function that is used enough is widened; its values stay the same."""
+        if points < _WIDTH // 4:
+            return 1
+        before, self._points = self._points, self._points + points
+        due = before < _WIDEN_AFTER <= self._points and 3 * self._numbers < self.function.n_instructions() < 10**5
+        if due and not self.function.get_function():  # A call, as of an interpolant, has no wide form.
+            with phase("build"):
+                self._forms[_WIDTH] = widened(self.function, _WIDTH)
+        return max(self._forms)

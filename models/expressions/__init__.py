@@ -1,0 +1,3 @@
+"""The language of formulas."""
+
+from .formulas import *  # noqa: F403

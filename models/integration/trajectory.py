@@ -1,0 +1,190 @@
+"""A simulated path, from which any expression can be sampled at any time."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ..compiled import Array, Kernel, built_once, column
+from ..dynamics import Symbols, symbols_of
+from ..errors import InputError
+from ..expressions import Expression
+from ..model import Model
+from ..results import Check, Table
+from .curves import Curve, spread
+
+
+class Peak(NamedTuple):
+    value: float
+    time: float
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """`path` holds the states in their `coordinates` and then the integrals; `first` and `last` are its exact ends."""
+
+    model: Model
+    coordinates: tuple[str, ...]
+    path: Curve
+    inputs: Mapping[tuple[str, ...], Curve]
+    first: Array
+    last: Array
+
+    @property
+    def symbols(self) -> Symbols:
+        return symbols_of(self.model, [name for names in self.inputs for name in names], self.coordinates)
+
+    @property
+    def start(self) -> float:
+        return float(self.path.breaks[0])
+
+    @property
+    def stop(self) -> float:
+        return float(self.path.breaks[-1])
+
+    @property
+    def integrals(self) -> Array:
+        return self.last[len(self.model.states) :]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.model.states, *self.model.outputs)
+
+    def arguments(self, times: Any, near: Any = None, states: Any = None) -> list[Array]:
+        """The numbers for the symbols (t, z, u, p) at these times, with all or some `states` in z.
+
+        `near` names the side of a jump.
+        """
+        times, states = np.asarray(times, float), slice(len(self.model.states)) if states is None else states
+        z = Curve(self.path.breaks, self.path.coefficients[..., states])(times, near)
+        z[times == self.start], z[times == self.stop] = self.first[states], self.last[states]
+        u = np.concatenate([np.zeros((*times.shape, 0)), *(curve(times, near) for curve in self.inputs.values())], -1)
+        inside = times if near is None else times + (near - times) * 1e-10
+        return [inside[..., None], z, u, self._constants]
+
+    def evaluate(self, formulas: Sequence[Expression], times: Any, near: Any = None) -> Array:
+        """The formulas at these times, along a new last axis."""
+        symbols = self.symbols
+
+        def build() -> tuple[Kernel, list[int]]:
+            values = column(map(symbols.of, formulas))
+            free = {symbol.element_hash() for symbol in ca.symvar(values)}
+            used = [k for k, mark in enumerate(symbols.marks) if mark in free]
+            return Kernel([symbols.t, ca.vec(symbols.z[used]), symbols.u, symbols.p], [values]), used
+
+        kernel, used = built_once(("formulas", symbols, tuple(formulas)), build)
+        return kernel(*self.arguments(times, near, used))[0]
+
+    @functools.cached_property
+    def _constants(self) -> Array:
+        return self.symbols.values(self.model)
+
+    def sample(self, expression: Any, times: Any) -> Array:
+        """An expression, as text or a Python function, at one time or many."""
+        times = np.asarray(times, float)
+        slack = 1e-9 * (self.stop - self.start)
+        if not np.all((times >= self.start - slack) & (times <= self.stop + slack)):
+            raise InputError("times", f"the solution is known from {self.start:g} to {self.stop:g} only.")
+        return self.evaluate([Expression.read("expression", expression)], times)[..., 0]
+
+    def scan(self, formulas: Sequence[Expression], points: int = 17) -> tuple[Array, Array]:
+        """Times (pieces, points) that cover each piece from end to end, and the formulas there."""
+        times = spread(self.path.breaks, np.linspace(0, 1, points))
+        return times, self.evaluate(formulas, times, times[:, points // 2, None])
+
+    def peaks(self, formulas: Sequence[Expression]) -> list[Peak]:
+        """Each formula's maximum over continuous time. NaN, with the first such time, if it is ever undefined."""
+        if len(formulas) > 16:
+            return [peak for k in range(0, len(formulas), 16) for peak in self.peaks(formulas[k : k + 16])]
+        if not formulas:
+            return []
+        times, values = self.scan(formulas)
+        which = np.arange(len(formulas))
+        # Close in on the pieces that could hold the maximum, judged by their height and their bend.
+        with np.errstate(invalid="ignore"):
+            promise = values.max(axis=1) + np.abs(np.diff(values, 2, axis=1)).max(axis=1) / 4
+        pieces = np.argsort(-promise, axis=0, kind="stable")[:5]
+        pieces = np.vstack([np.argmax(values.max(axis=1), axis=0), pieces]).T
+        grid, heights, near = times[pieces], values[pieces, :, which[:, None]], times[pieces, 8][..., None]
+        for _ in range(4):
+            best = heights.argmax(axis=2)[..., None]
+            low, high = (np.take_along_axis(grid, np.clip(best + side, 0, 16), 2) for side in (-1, 1))
+            grid = low + (high - low) * np.linspace(0, 1, 17)
+            heights = self.evaluate(formulas, grid, near)[which, :, :, which]
+        top = heights.reshape(len(formulas), -1).argmax(axis=1)
+        flat_times, flat_heights = grid.reshape(len(formulas), -1), heights.reshape(len(formulas), -1)
+        return [Peak(float(flat_heights[k, top[k]]), float(flat_times[k, top[k]])) for k in which]
+
+    def final(self) -> dict[str, float]:
+        values = self.evaluate(self._formulas(self.names), self.stop, self.path.breaks[-2:].mean())
+        values[: len(self.model.states)] = self.symbols.decode(self.last[: len(self.model.states)])
+        return dict(zip(self.names, values.tolist(), strict=True))
+
+    def peak(self) -> dict[str, Peak]:
+        return dict(zip(self.names, self.peaks(self._formulas(self.names)), strict=True))
+
+    def times(self, points: int = 401) -> Array:
+        """Times at which to tabulate: even ones, every break of an input, and more where the path is busy."""
+        even = np.linspace(self.start, self.stop, points)
+        busy = np.diff(self.path.breaks) < 2 * (even[1] - even[0])
+        extra = [curve.breaks for curve in self.inputs.values()] + [spread(self.path.breaks, [0, 0.5])[busy].ravel()]
+        times = np.concatenate([even, *extra])
+        times = np.sort(times[(times >= self.start) & (times <= self.stop)])
+        return times[np.diff(times, prepend=-np.inf) > 1e-9 * (self.stop - self.start)]
+
+    def table(self, times: Array | None = None) -> Table:
+        """Time, states, outputs and inputs."""
+        times = self.times() if times is None else times
+        names = [*self.names, *(name for names in self.inputs for name in names)]
+        # A time that is a break but for rounding belongs to the piece that starts there.
+        near = np.minimum(times + 2e-9 * (self.stop - self.start), self.stop - 1e-12 * (self.stop - self.start))
+        values = self.evaluate(self._formulas(names), times, near)
+        return {"t": times} | dict(zip(names, values.T, strict=True))
+
+    def sanity(self, tolerance: float = 1e-7) -> list[Check]:
+        """Whether each state and output keeps to its range, and a closed population to its total."""
+        model, checks = self.model, []
+        if model.ranges:
+            names = list(model.ranges)
+            times, values = (array.reshape(-1, *array.shape[2:]) for array in self.scan(self._formulas(names)))
+            low, high = np.array(list(model.ranges.values())).T
+            excess = np.maximum(low - values, values - high) / max(
+                np.abs(values[0]).max(), np.abs(values).max() * 1e-3, 1e-300
+            )
+            row, k = np.unravel_index(np.argmax(excess), excess.shape)
+            worst = max(excess[row, k], 0.0) if excess[row, k] == excess[row, k] else np.nan
+            detail = f"{names[k]} = {values[row, k]:.6g} at t = {times[row]:.6g}, outside [{low[k]:g}, {high[k]:g}]"
+            checks.append(Check("ranges", float(worst), tolerance, "" if worst <= tolerance else detail))
+            if model.closed and model.compartments:
+                total = values[:, [names.index(name) for name in model.compartments]].sum(axis=1)
+                last = np.argmax(np.abs(total - total[0]))
+                drift = abs(total[last] - total[0]) / (abs(total[0]) or 1.0)
+                detail = f"{' + '.join(model.compartments)} moves from {total[0]:.8g} to {total[last]:.8g}"
+                checks.append(Check("total", float(drift), tolerance, "" if drift <= tolerance else detail))
+        return checks
+
+    def cautions(self) -> tuple[str, ...]:
+        """Warnings about states that look like compartments, though the model does not say so, and turn negative."""
+        model = self.model
+        if model.compartments or len(model.states) < 2:
+            return ()
+        times, values = (a.reshape(-1, *a.shape[2:]) for a in self.scan(self._formulas(model.states), 5))
+        total = values.sum(axis=1)
+        if values[0].min() < 0 or np.ptp(total) > 1e-7 * total[0]:
+            return ()
+        negative = values < -1e-7 * total[0]
+        return tuple(
+            f"The states keep their total like compartments, "
+            f"but {name} turns negative at t = {times[negative[:, k]][0]:.4g}."
+            for k, name in enumerate(model.states)
+            if negative[:, k].any()
+        )
+
+    @staticmethod
+    def _formulas(names: Sequence[str]) -> list[Expression]:
+        return [Expression(name, ("name", name)) for name in names]

@@ -1,0 +1,1 @@
+"""Where starts come from, and which basin is the best."""

@@ -1,0 +1,82 @@
+"""What a better policy could still gain, interval by interval, by Pontryagin's principle.
+
+The costates are carried into each interval from its end. Wherever another value of a control would lower the
+Hamiltonian, the difference adds to the gap. For a convex problem the gap bounds the loss from the mesh.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....models.compiled import Array
+from ..job import Job
+from ..plan import CHECKS, Iterate
+
+_LEVELS = np.linspace(0, 1, 7)
+
+
+class Gap(NamedTuple):
+    """For each interval: the whole gap, and the part that only a jump to a distant value of a control would gain."""
+
+    whole: Array
+    distant: Array
+
+
+def costates_within(job: Job, iterate: Iterate) -> Array:
+    """(intervals, stretches between CHECKS, their start, middle and end, states), by Hermite-Simpson steps backward."""
+    size, plan = job.system.states, iterate.plan
+    step = -np.diff(plan.policy.mesh)[:, None, None] / (len(CHECKS) - 1)
+    current, found = iterate.costates[1:, :, None], []
+    identity = np.eye(size)
+    for j in reversed(range(1, len(CHECKS))):
+        flow, excess = job.system.slopes(*job.along(plan, np.linspace(CHECKS[j], CHECKS[j - 1], 3)))
+        current = current + np.einsum("kcs,kc->ks", excess[:, 0], iterate.path_multipliers[:, j])[..., None]
+        # costate' = a costate + b at the end (0), the middle (1) and the start (2) of the stretch
+        a0, a1, a2 = -np.nan_to_num(flow[:, :, :size]).transpose(1, 0, 3, 2)
+        b0, b1, b2 = -np.nan_to_num(iterate.weights @ flow[:, :, size:]).transpose(1, 0, 2)[..., None]
+        slope = a0 @ current + b0
+        known = current / 2 + step / 8 * (slope - b2)
+        matrix = identity - step / 6 * a2 - step / 3 * a1 + step**2 / 12 * a1 @ a2
+        earlier = np.linalg.solve(matrix, current + step / 6 * (slope + 4 * (a1 @ known + b1) + b2))
+        found.append(np.stack([earlier, known + earlier / 2 - step / 8 * a2 @ earlier, current], axis=1)[..., 0])
+        current = earlier
+    return np.stack(found[::-1], axis=1)
+
+
+def gap_of(job: Job, iterate: Iterate) -> Gap:
+    system, policy = job.system, iterate.plan.policy
+    places = (CHECKS[:-1, None] + np.linspace(0, 1, 3) / (len(CHECKS) - 1)).ravel()
+    t, z, u, p = job.along(iterate.plan, places)
+    costates = costates_within(job, iterate).reshape(z.shape)
+    weights = np.concatenate([costates, np.broadcast_to(iterate.weights, (*z.shape[:2], len(iterate.weights)))], axis=2)
+    slope, bend = system.hamiltonian(t, z, u, p, weights)
+    flow, excess = system.values(t, z, u, p)
+    equal, steps = system.equality[: system.paths], np.diff(policy.mesh)
+    allowed = np.maximum(excess, 0) + 1e-7 * iterate.scales.constraints[: system.paths]
+    whole, distant = np.zeros((2, *z.shape[:2]))
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        for k, rate in enumerate(job.problem.each("rate")):
+            now, reach = u[..., k, None], np.minimum(rate * steps, 2 * iterate.scales.controls[k])[:, None, None]
+            low, high = np.maximum(job.low[k], now - reach), np.minimum(job.high[k], now + reach)
+            move = np.clip(now - slope[..., k, None] / np.maximum(bend[..., k, None], 1e-300), low, high) - now
+            tries = np.concatenate([now + move * [1, 0.3, 0.03], low + (high - low) * _LEVELS], axis=2)
+            others = np.repeat(u[:, :, None], tries.shape[2], axis=2)
+            others[..., k] = tries
+            there, broken = system.values(t[:, :, None], z[:, :, None], others, p)
+            gain = np.nan_to_num(((flow[:, :, None] - there) * weights[:, :, None]).sum(axis=3), posinf=0)
+            gain = np.where((np.where(equal, np.abs(broken), broken) <= allowed[:, :, None]).all(axis=3), gain, 0)
+            gain[_ramping(policy.coefficients[..., k], steps, rate)] = 0
+            whole += gain.max(axis=2, initial=0)
+            uphill = (tries - now) * slope[..., k, None] > 0
+            distant += np.where(uphill, gain, 0).max(axis=2, initial=0)
+    simpson = np.tile([1, 4, 1], len(CHECKS) - 1) / (6 * (len(CHECKS) - 1))
+    return Gap(steps * (whole @ simpson), steps * (distant @ simpson))
+
+
+def _ramping(coefficients: Array, steps: Array, rate: float) -> Array:
+    """The intervals in the midst of a stretch on which a control changes as fast as it may."""
+    slope = (coefficients[:, -1] - coefficients[:, 0]) / steps
+    side = np.pad(np.sign(slope) * (np.abs(slope) >= rate * (1 - 1e-4)), 1, mode="edge")
+    return (side[1:-1] != 0) & (side[1:-1] == side[:-2]) & (side[1:-1] == side[2:])

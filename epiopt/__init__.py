@@ -14,17 +14,22 @@ if TYPE_CHECKING:
     from .batch.workers import executor
     from .models.data.series import read_series
     from .models.errors import EpioptError, InputError, SolveError
+    from .models.results import Certificate, Check, Result
     from .output.figures import plot
     from .output.files import save
     from .record import Record, load
     from .scenario.running import run
+    from .solving import solve
     from .studies.reproduction import reproduce
 
 __version__ = "0.1.0"
 __all__ = [
+    "Certificate",
+    "Check",
     "EpioptError",
     "InputError",
     "Record",
+    "Result",
     "SolveError",
     "bench",
     "equilibria",
@@ -38,10 +43,15 @@ __all__ = [
     "reproduce",
     "run",
     "save",
+    "solve",
     "sweep",
 ]
 
 _HOMES = {
+    "Certificate": "models.results",
+    "Check": "models.results",
+    "Result": "models.results",
+    "solve": "solving",
     "EpioptError": "models.errors",
     "InputError": "models.errors",
     "SolveError": "models.errors",

@@ -20,9 +20,11 @@ import numpy as np
 from . import __version__
 from .models.errors import InputError, choice
 from .models.results import Result, Table, frame_of
+from .output.terminal import summary
 from .scenario.reading import FORMAT, check_format, find, parse
 
 EXIT_CODES = {"verified": 0, "unverified": 1, "infeasible": 1, "unsolved": 1, "invalid": 2, "interrupted": 130}
+_SHOWN = {"global": "global optimum", "local": "local optimum", "feasible": "feasible only"}
 
 
 @functools.cache
@@ -68,6 +70,17 @@ class Record:
         )
 
     @property
+    def verdict(self) -> str:
+        """The status, and beside it how much is shown about an optimum."""
+        optimality = self.results.get("optimality")
+        return f"{self.status} ({_SHOWN[optimality]})" if optimality in _SHOWN else self.status
+
+    @property
+    def headline(self) -> str:
+        """The title, which for an answer that is only feasible says so."""
+        return self.title + f" ({_SHOWN['feasible']})" * (self.results.get("optimality") == "feasible")
+
+    @property
     def title(self) -> str:
         return (self.scenario or {}).get("title") or f"epiopt {self.task}"
 
@@ -88,8 +101,6 @@ class Record:
         return "{\n" + ",\n".join(entries) + "\n}\n"
 
     def __repr__(self) -> str:
-        from .output.terminal import summary
-
         return summary(self)
 
     def _repr_html_(self) -> str:

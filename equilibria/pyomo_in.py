@@ -12,9 +12,9 @@ import numpy as np
 from ..models.bounds import Bounds
 from ..models.compiled import column
 from ..models.errors import InputError
-from ..models.expressions import Constraint, Expression, Tree, evaluate, write
+from ..models.expressions import ZERO, Constraint, Expression, Name, Node, Number, evaluate
 from ..models.progress import Stopwatch, phase
-from ..models.results import Certificate, Check, Result, Table
+from ..models.results import Certificate, Check, Optimality, Result, Table
 from ..ocp.nlp.program import Program
 from ..ocp.solvers.catalogue import Solver
 from . import complementarity
@@ -35,7 +35,8 @@ class PyomoSolution(Result):
     reduced_costs: dict[str, float] = field(default_factory=dict)
 
     def results(self) -> dict[str, Any]:
-        return {"solutions": [self.values], "complete": False, "objective": self.objective, "duals": self.duals}
+        found = {"solutions": [self.values], "complete": False, "objective": self.objective, "duals": self.duals}
+        return found | {"optimality": self.optimality}
 
     def tables(self) -> dict[str, Table]:
         return {"values": {"variable": list(self.values), "value": list(self.values.values())}}
@@ -80,7 +81,7 @@ def _plain(reading: Reading, solver: str | Solver) -> tuple[dict[str, Any], Any,
             scope[name] = evaluate(tree, scope)
         program = Program(
             x,
-            reading.sign * evaluate(reading.objective or ("number", 0.0), scope),
+            reading.sign * evaluate(reading.objective or ZERO, scope),
             column(evaluate(body, scope) for _, body, _ in reading.rows),
             lower=[ends.min for ends in bounds.values()],
             upper=[ends.max for ends in bounds.values()],
@@ -111,6 +112,7 @@ def _plain(reading: Reading, solver: str | Solver) -> tuple[dict[str, Any], Any,
         "claim": "The global optimum, proven."
         if outcome.proven
         else "A point that meets the first-order conditions for an optimum.",
+        "optimality": (Optimality.GLOBAL if outcome.proven else Optimality.LOCAL) if reading.objective else None,
         "method": {"name": "nlp", "solver": solver.name, "ending": outcome.status},
         "failure": failure,
     }
@@ -118,8 +120,8 @@ def _plain(reading: Reading, solver: str | Solver) -> tuple[dict[str, Any], Any,
 
 
 def _with_pairs(reading: Reading, solver: str | Solver) -> tuple[dict[str, Any], Any, Any, Any]:
-    def formula(tree: Tree) -> Expression:
-        return Expression(write(tree), tree, "model")
+    def formula(tree: Node) -> Expression:
+        return Expression.of(tree, "model")
 
     for variable in reading.variables:
         if variable.is_integer():
@@ -129,20 +131,20 @@ def _with_pairs(reading: Reading, solver: str | Solver) -> tuple[dict[str, Any],
     for k, (rule, (low, body, high)) in enumerate(zip(reading.constraints, reading.rows, strict=True)):
         for sign, end in [(1, high)] if low == high else [(1, high), (-1, low)]:
             if math.isfinite(end):
-                left, right = (formula(body), formula(("number", end)))[::sign]
+                left, right = (formula(body), formula(Number(end)))[::sign]
                 rules.append(Constraint(rule.name, left, right, low == high))
                 owners.append((k, sign))
     for (low, body, high), function in reading.pairs:
         # A variable whose own bounds add nothing is paired as it is; anything else gets a variable that equals it.
-        name = body[1] if body[0] == "name" else ""
+        name = body.name if isinstance(body, Name) else ""
         own = variables.get(name) if name not in conditions else None
         if own is None or own.min > low or own.max < high:
             name, own = f"pair{len(conditions)}", Bounds()
-            rules.append(Constraint(f"the body of {name}", formula(("name", name)), formula(body), True))
+            rules.append(Constraint(f"the body of {name}", formula(Name(name)), formula(body), True))
         variables[name] = Bounds(low, high, None if own.guess is None else min(max(own.guess, low), high))
         conditions[name] = formula(function)
     square = not (reading.objective or rules) and len(conditions) == len(variables)
-    goal = None if square else formula(("sum", ((reading.sign, reading.objective or ("number", 0.0)),)))
+    goal = None if square else formula((reading.objective or ZERO) * reading.sign)
     definitions = {name: formula(tree) for name, tree in reading.definitions.items()}
     problem = complementarity.Problem(variables, conditions, goal, rules, definitions=definitions)
     method, rows, bounds = complementarity.Method(solver=solver), np.zeros(len(reading.rows)), np.zeros(0)
@@ -153,7 +155,9 @@ def _with_pairs(reading: Reading, solver: str | Solver) -> tuple[dict[str, Any],
         bounds = outcome.bound_multipliers
         for (k, sign), multiplier in zip(owners, outcome.row_multipliers[len(variables) :], strict=False):
             rows[k] += sign * multiplier
-    fields: dict[str, Any] = {name: getattr(found, name) for name in ("certificate", "claim", "warnings", "failure")}
+    fields: dict[str, Any] = {
+        name: getattr(found, name) for name in ("certificate", "claim", "optimality", "warnings", "failure")
+    }
     fields["method"] = {
         **found.method,
         "ending": {"verified": "optimal", "infeasible": "infeasible"}.get(found.status, "failed"),

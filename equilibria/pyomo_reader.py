@@ -12,9 +12,10 @@ from pyomo.core import expr as nodes
 
 from ..models.bounds import Bounds
 from ..models.errors import InputError, shown
-from ..models.expressions import FUNCTIONS, ONE, Tree
+from ..models.expressions import ATOMS, Call, Name, Node, Number, Over, Product
+from ..models.expressions.nodes import total
 
-Sides = tuple[float, Tree, float]
+Sides = tuple[float, Node, float]
 
 _UNDERSTOOD: tuple[str, ...] = (
     "Block",
@@ -40,10 +41,6 @@ _UNDERSTOOD += (
 )
 
 
-def difference(left: Tree, right: Tree) -> Tree:
-    return ("sum", ((1, left), (-1, right)))
-
-
 class Reading:
     """The active parts of a model. Its free variables are named x0, x1, ..., and its named expressions e0, e1, ..."""
 
@@ -59,7 +56,7 @@ class Reading:
                     times.name, "discretise this set first, with dae.collocation or dae.finite_difference."
                 )
         self.variables, self._named = ComponentMap(), ComponentMap()
-        self.definitions: dict[str, Tree] = {}
+        self.definitions: dict[str, Node] = {}
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) > 1:
             raise InputError("model", f"it has {len(objectives)} active objectives; deactivate all but one.")
@@ -84,7 +81,7 @@ class Reading:
             )
         return found
 
-    def tree(self, node: Any, key: str) -> Tree:
+    def tree(self, node: Any, key: str) -> Node:
         if (
             not hasattr(node, "is_potentially_variable")
             or not node.is_potentially_variable()
@@ -92,31 +89,35 @@ class Reading:
         ):
             if (value := pyo.value(node, exception=False)) is None:
                 raise InputError(key, f"{node} has no value.")
-            return ("number", float(value))
+            return Number(float(value))
         if node.is_variable_type():
-            return ("name", self.variables.setdefault(node, f"x{len(self.variables)}"))
+            return Name(self.variables.setdefault(node, f"x{len(self.variables)}"))
         if node.is_named_expression_type():
             if node not in self._named:
                 inner = self.tree(node.expr, node.name)
                 self.definitions[self._named.setdefault(node, f"e{len(self._named)}")] = inner
-            return ("name", self._named[node])
+            return Name(self._named[node])
         parts = tuple(self.tree(part, key) for part in node.args)
         if isinstance(node, nodes.SumExpression):
-            return ("sum", tuple((1, part) for part in parts)) if parts else ("number", 0.0)
+            return total(parts)
         if isinstance(node, nodes.NegationExpression):
-            return ("sum", ((-1, parts[0]),))
+            return -parts[0]
         if isinstance(node, nodes.ProductExpression | nodes.DivisionExpression):
-            return ("product", ((1, parts[0]), (1 if isinstance(node, nodes.ProductExpression) else -1, parts[1])))
+            return parts[0] * parts[1] if isinstance(node, nodes.ProductExpression) else parts[0] / parts[1]
         if isinstance(node, nodes.InequalityExpression | nodes.EqualityExpression | nodes.RangedExpression):
             strict = getattr(node, "strict", None)
             senses = [
                 {None: "==", True: "<", False: "<="}[s] for s in (strict if isinstance(strict, tuple) else [strict])
             ]
-            return ("product", ((1, ONE), *((1, ("call", sense, parts[k : k + 2])) for k, sense in enumerate(senses))))
+            return Product(tuple((1, Call(sense, parts[k : k + 2])) for k, sense in enumerate(senses)))
         name = {"Expr_if": "if_else"}.get(node.getname(), node.getname())
-        if name not in FUNCTIONS or isinstance(node, nodes.ExternalFunctionExpression):
+        if (
+            name not in ATOMS
+            or ATOMS[name].over is not Over.POINT
+            or isinstance(node, nodes.ExternalFunctionExpression)
+        ):
             raise InputError(key, f"epiopt cannot differentiate '{name}'.")
-        return ("call", name, parts)
+        return Call(name, parts)
 
     def _sides(self, side: Any, key: str) -> Sides:
         """One side of a complementarity condition as low <= body <= high."""
@@ -129,28 +130,24 @@ class Reading:
             return -math.inf, self.tree(side, key), math.inf
         left, right = (self.tree(part, key) for part in side.args)
         if isinstance(side, nodes.EqualityExpression):
-            return 0.0, difference(left, right), 0.0
-        if left[0] == "number":
-            return left[1], right, math.inf
-        return (-math.inf, left, right[1]) if right[0] == "number" else (0.0, difference(right, left), math.inf)
+            return 0.0, left - right, 0.0
+        if isinstance(left, Number):
+            return left.value, right, math.inf
+        return (-math.inf, left, right.value) if isinstance(right, Number) else (0.0, right - left, math.inf)
 
-    def _pair(self, pair: Any) -> tuple[Sides, Tree]:
+    def _pair(self, pair: Any) -> tuple[Sides, Node]:
         """A bounded quantity, and the function that is >= 0 at its lower bound and <= 0 at its upper."""
-        one, other = sorted((self._sides(side, pair.name) for side in pair._args), key=lambda s: s[1][0] != "name")
+        one, other = sorted(
+            (self._sides(side, pair.name) for side in pair._args), key=lambda s: not isinstance(s[1], Name)
+        )
         counts = [math.isfinite(side[0]) + math.isfinite(side[2]) for side in (one, other)]
         if sum(counts) != 2:
             raise InputError(pair.name, "a complementarity condition needs exactly two finite bounds.")
         if counts == [1, 1]:
-            slack = (
-                difference(other[1], ("number", other[0]))
-                if other[2] == math.inf
-                else difference(("number", other[2]), other[1])
-            )
-            return one, ("sum", ((1 if one[2] == math.inf else -1, slack),))
+            slack = other[1] - other[0] if other[2] == math.inf else Number(other[2]) - other[1]
+            return one, slack if one[2] == math.inf else -slack
         bounded, free = (one, other) if counts[0] else (other, one)
-        return (
-            (free, difference(bounded[1], ("number", bounded[0]))) if bounded[0] == bounded[2] else (bounded, free[1])
-        )
+        return (free, bounded[1] - bounded[0]) if bounded[0] == bounded[2] else (bounded, free[1])
 
 
 def _ends(low: Any, high: Any) -> tuple[float, float]:

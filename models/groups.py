@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-import copy
+import dataclasses
+import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
 from .compiled import Array
-from .errors import InputError, listed, number, shown, table
-from .expressions import Expression, Tree, write
+from .errors import InputError, choice, listed, number, shown, table
+from .expressions import Expression, Node, Over, influenced
+from .flattening import flatten, spread
+from .frozen import Frozen
 from .integration.curves import Schedule
-from .model import MAX_STATES, Model, Value, check_name, read_value
+from .model import Model, Parameter, Value, check_name, read_value
+from .structure import Axis, Move, Structure
 
 MAX_GROUPS = 500
 UNBOUNDED = 1e20  # A parameter with this default is a limit that may be given as inf.
-ACROSS = ("mean", "variance")
+ACROSS = (Over.GROUPS,)
 
 
-class GroupedModel:
+class GroupedModel(Model):
     """Each of the `groups` follows `member`, whose states are shares within the group.
 
     A parameter or initial value may be a list with an entry for each group. The parameters `m` and `w` are the
@@ -30,6 +33,8 @@ class GroupedModel:
     `Z = "I"`, group k meets Z = sum over l of w[k,l] m[l] I[l]. `totals` names expressions of the whole population,
     in which `mean(...)` and `variance(...)` run over the groups. `behaviour` holds the `controls`, `running_cost` and
     `terminal_cost` that a game takes unless it is given others.
+
+    Every verb takes it, and knows one group's state, output or parameter by a name such as I[old].
     """
 
     def __init__(
@@ -43,7 +48,7 @@ class GroupedModel:
         totals: Mapping[str, Any] | None = None,
         behaviour: Mapping[str, Any] | None = None,
     ) -> None:
-        self.member, self.behaviour = member, dict(behaviour or {})
+        self.member, self.behaviour, self.name = member, dict(behaviour or {}), member.name
         if groups is None and (given := population if population is not None else contacts) is not None:
             groups = [str(k + 1) for k in range(len(listed("model.population", given)))]
         self.groups = () if groups is None else _names(groups)
@@ -59,30 +64,111 @@ class GroupedModel:
         self.mixing = self._formulas("model.mixing", mixing, ())
         self.totals = self._formulas("model.totals", totals, ACROSS)
         self.lists: dict[str, tuple[Value, ...]] = {}
-        self.starts: dict[str, tuple[Any, ...]] = {}
+        self._starts: tuple[Mapping[str, Expression], ...] = (dict(member.initial),) * self.size
+        self._shared: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, model: Model | GroupedModel) -> GroupedModel:
+    def of(cls, model: Model) -> GroupedModel:
         """The model itself, or a plain one as a single, nameless group."""
-        if not isinstance(model, Model | GroupedModel):
+        if not isinstance(model, Model):
             raise InputError("model", f"expected a model, got {shown(model)}.")
         return model if isinstance(model, GroupedModel) else cls(model)
+
+    @functools.cached_property
+    def structure(self) -> Structure:
+        weights = self.w * self.m
+        rows, columns = np.nonzero(weights)
+        numbers = (tuple(array.tolist()) for array in (self.m, rows, columns, weights[rows, columns]))
+        axis = Axis(self.groups, *numbers, Frozen(self.mixing), Frozen(self.totals), self._shared)  # type: ignore[call-arg, arg-type]
+        lists = {
+            name: tuple(None if isinstance(v, float) else v for v in values) for name, values in self.lists.items()
+        }
+        own = self.member.structure
+        return dataclasses.replace(own, parameters=Frozen(own.parameters | lists), axis=axis)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.structure.states
+
+    @functools.cached_property
+    def compartments(self) -> tuple[str, ...]:
+        return tuple(self.structure.flat(self.member.compartments))
 
     @property
     def parameters(self) -> dict[str, Value | tuple[Value, ...]]:
         """Each parameter but `m` and `w`: one value, or a tuple of them by group."""
         return {**self.member.parameters, **self.lists}
 
-    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> GroupedModel:
-        """A copy with other values for some parameters."""
+    @functools.cached_property
+    def constants(self) -> dict[str, float]:
+        found = {name: value for name, value in self.member.parameters.items() if name not in self.lists}
+        for name, values in self.lists.items():
+            found |= dict(zip(self.structure.axis.each(name), values, strict=True))
+        return {name: value for name, value in found.items() if isinstance(value, float)}
+
+    @functools.cached_property
+    def parameter_names(self) -> tuple[str, ...]:
+        structure = self.structure
+        formulas = [
+            f for each in (*structure.definitions.values(), *(s.values() for s in self._distinct)) for f in each
+        ]
+        names = dict.fromkeys([*self.member.parameter_names, *(name for f in formulas for name in f.names)])
+        computed = {"t", *structure.equations, *structure.outputs, *self.mixing, *self.totals}
+        return tuple(structure.flat(name for name in names if structure.axis.split(name)[0] not in computed))
+
+    @functools.cached_property
+    def initial(self) -> Mapping[str, Expression]:
+        structure = self.structure
+        return {
+            name: spread(self, start[state], structure.varying, k) if start[state].names else start[state]
+            for state in structure.equations
+            for k, (name, start) in enumerate(zip(structure.flat([state]), self._starts, strict=False))
+            if state in start
+        }
+
+    @functools.cached_property
+    def coordinates(self) -> Mapping[str, str]:
+        return self._for_each(self.member.coordinates)
+
+    @functools.cached_property
+    def ranges(self) -> Mapping[str, tuple[float, float]]:
+        return self._for_each(self.member.ranges)
+
+    @property
+    def labels(self) -> dict[str, str]:
+        return self._for_each(self.member.labels)
+
+    @property
+    def equations(self) -> Mapping[str, Expression]:
+        return self._flat.equations
+
+    @property
+    def rates(self) -> Mapping[Move, Expression]:
+        return self._flat.rates
+
+    @property
+    def outputs(self) -> Mapping[str, Expression]:
+        return self._flat.outputs
+
+    @property
+    def definitions(self) -> dict[str, Expression]:
+        return self._flat.definitions
+
+    def values_at_start(self) -> dict[str, float]:
+        return self._flat.values_at_start()
+
+    def spec(self, name: str) -> Parameter:
+        return self.member.spec(self.structure.axis.split(name)[0])
+
+    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy with other values for some parameters: one for all groups, a list, or one group's as `beta[old]`."""
         return self.adding_parameters({**(values or {}), **more}, ())
 
-    def adding_parameters(self, values: Mapping[str, Any], used: Iterable[str]) -> GroupedModel:
-        """As `with_parameters`, and new names are welcome if they are among those that a problem has `used`."""
-        model, shared = copy.copy(self), {}
-        model.lists = dict(self.lists)
-        known = [*used, *(n for formula in (*self.mixing.values(), *self.totals.values()) for n in formula.names)]
-        for name, source in table("parameters", values).items():
+    def adding_parameters(self, values: Mapping[str, Any], used: Iterable[str]) -> Self:
+        model, shared = self._copy(), {}
+        formulas = [*self.mixing.values(), *self.totals.values(), *(f for s in self._distinct for f in s.values())]
+        known = [self._split(name)[0] for name in (*used, *(name for formula in formulas for name in formula.names))]
+        for name, source in self._as_lists("parameters", values, self.parameters).items():
             key = f"parameters.{name}"
             if name in self.mixing or name in self.totals:
                 raise InputError(key, f"{name} is computed by the model, so it takes no value.")
@@ -93,6 +179,8 @@ class GroupedModel:
             elif self.groups and name == "w":
                 model.w = self._array(key, source, 2)
             elif self.groups and isinstance(source, list | tuple | np.ndarray):
+                if any(entry is None for entry in source):
+                    raise InputError(key, f"some groups would have no value for {name}; give it one for all first.")
                 entries = tuple(read_value(key, self._plain(name, entry)) for entry in self.by_group(key, source))
                 for entry in entries:
                     if isinstance(entry, Expression):
@@ -108,125 +196,124 @@ class GroupedModel:
         model.member = self.member.adding_parameters(shared, known)
         return model
 
-    def with_initial(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> GroupedModel:
+    def with_initial(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy that starts elsewhere. If other compartments change and the first does not, it takes the remainder."""
-        model, given = copy.copy(self), table("initial", {**(values or {}), **more})
-        model.starts = dict(self.starts)
-        for name, source in given.items():
+        columns = {}
+        for name, source in self._as_lists("initial", {**(values or {}), **more}, {}).items():
+            choice(f"initial.{name}", "state", name, self.member.states)
             many = self.groups and isinstance(source, list | tuple | np.ndarray)
-            model.starts[name] = tuple(self.by_group(f"initial.{name}", source) if many else [source] * self.size)
-        model.initial_state()
+            columns[name] = self.by_group(f"initial.{name}", source) if many else [source] * self.size
+        made: dict[Any, Mapping[str, Expression]] = {}
+        starts = []
+        for k, start in enumerate(self._starts):
+            own = {name: entries[k] for name, entries in columns.items() if entries[k] is not None}
+            if (key := (id(start), repr(own))) not in made:
+                made[key] = dict(self.member.replaced(initial=start).with_initial(own).initial)
+            starts.append(made[key])
+        model = self._copy()
+        model._starts = tuple(starts)
         return model
 
-    def annotated(self, **notes: Any) -> GroupedModel:
+    def annotated(self, outputs: Any = None, coordinates: Any = None, ranges: Any = None, labels: Any = None) -> Self:
         """A copy with more outputs, coordinates, ranges or labels for every group."""
-        return self.with_member(self.member.annotated(**notes))
+        return self.with_member(self.member.annotated(outputs, coordinates, ranges, labels))
 
-    def with_member(self, member: Model) -> GroupedModel:
+    def with_member(self, member: Model) -> Self:
         """The same groups, following another model with the same states and parameters."""
-        model = copy.copy(self)
+        model = self._copy()
         model.member = member
         return model
+
+    def with_constants(self, values: Mapping[str, float]) -> Self:
+        return self.with_member(self.member.with_constants(values))
+
+    def with_states(self, equations: Mapping[str, Node], initial: Mapping[str, float]) -> Self:
+        model = self.with_member(self.member.with_states(equations, initial))
+        added = {name: model.member.initial[name] for name in initial}
+        starts = {id(start): {**start, **added} for start in self._distinct}
+        model._starts = tuple(starts[id(start)] for start in self._starts)
+        model._shared = (*self._shared, *equations)
+        model.lists = {name: values for name, values in self.lists.items() if name not in equations}
+        return model
+
+    def rewritten(self, rule: Callable[[Node], Node]) -> Self:
+        def each(values: Iterable[Any]) -> tuple[Any, ...]:
+            return tuple(value.rewritten(rule) if isinstance(value, Expression) else value for value in values)
+
+        def named(formulas: Mapping[str, Expression]) -> dict[str, Expression]:
+            return dict(zip(formulas, each(formulas.values()), strict=True))
+
+        model = self.with_member(self.member.rewritten(rule))
+        model.mixing, model.totals = named(self.mixing), named(self.totals)
+        model.lists = {name: each(values) for name, values in self.lists.items()}
+        starts = {id(start): named(start) for start in self._distinct}
+        model._starts = tuple(starts[id(start)] for start in self._starts)
+        return model
+
+    def replaced(self, **fields: Any) -> Self:
+        return self.with_member(self.member.replaced(**fields))
 
     def member_of(self, k: int) -> Model:
         """The model as group k has it."""
         own = {name: entries[k] for name, entries in self.lists.items()}
-        return self.member.with_parameters(own).with_initial({name: v[k] for name, v in self.starts.items()})
+        return self.member.replaced(parameters={**self.member.parameters, **own}, initial=self._starts[k])
 
     def initial_state(self) -> Array:
-        """(groups, states)."""
-        start = self.member.with_initial({name: values[0] for name, values in self.starts.items()})
-        uses = {name for formula in start.initial.values() for name in formula.names}
-        alike = all(len(set(map(repr, values))) == 1 for values in self.starts.values())
-        if alike and not uses & self.varying():
-            return np.tile(start.initial_state(), (self.size, 1))
-        return np.array([self.member_of(k).initial_state() for k in range(self.size)])
+        """The value of each state at time 0: (groups, states)."""
+        made: dict[Any, Array] = {}
+        names = {name for start in self._distinct for formula in start.values() for name in formula.names}
+        alike = not (names and names & self.varying())
+        keys = [id(start) if alike else k for k, start in enumerate(self._starts)]
+        for k, key in enumerate(keys):
+            if key not in made:
+                made[key] = self.member_of(k).first_state()
+        return np.array([made[key] for key in keys])
+
+    def first_state(self) -> Array:
+        state = np.empty(len(self.states))
+        for values, places in zip(self.initial_state().T, self.structure.places.values(), strict=True):
+            state[places] = values[: len(places)]
+        return state
 
     def varying(self, own: Iterable[str] = ()) -> set[str]:
         """The names whose value may differ between groups, if those in `own` do."""
-        names = {*self.member.states, *self.mixing, *self.lists, *own}
-        for name, formula in self.member.definitions.items():
-            if names.intersection(formula.names):
-                names.add(name)
-        return names
-
-    def spread(self, formula: Expression, varying: set[str], k: int | None = None) -> Expression:
-        """A formula of group k, or of the whole population, in names such as I[old]."""
-
-        def mean(parts: Iterable[Tree]) -> Tree:
-            return _weighted(self.m, parts)
-
-        def walk(tree: Tree, k: int | None) -> Tree:
-            if tree[0] == "name" and tree[1] in varying and self.groups:
-                if k is None:
-                    name = tree[1]
-                    raise InputError(
-                        formula.key, f"{name} differs by group: write mean({name}) or {name}[{self.groups[0]}]."
-                    )
-                return ("name", f"{tree[1]}[{self.groups[k]}]")
-            if tree[0] in ("name", "number"):
-                return tree
-            if tree[0] != "call":
-                return (tree[0], tuple((sign, walk(part, k)) for sign, part in tree[1]))
-            if tree[1] not in ACROSS:
-                return ("call", tree[1], tuple(walk(part, k) for part in tree[2]))
-            parts = [walk(tree[2][0], other) for other in range(self.size)]
-            if tree[1] == "mean":
-                return mean(parts)
-            return ("sum", ((1, mean(map(_squared, parts))), (-1, _squared(mean(parts)))))
-
-        tree = walk(formula.tree, k)
-        return Expression(write(tree), tree, formula.key)
+        definitions = {name: (formula,) for name, formula in self.member.definitions.items()}
+        states = [state for state in self.member.states if state not in self._shared]
+        return influenced([*states, *self.mixing, *self.lists, *own], definitions)
 
     def flatten(self, own: Iterable[str] = ()) -> Model:
-        """One plain model, with names such as I[old]. Each group gets its own copy of the parameters in `own`."""
-        if not self.groups:
-            return self.member_of(0)
-        member, varying, everyone = self.member, self.varying(own), list(enumerate(self.groups))
-        if self.size * len(member.states) > MAX_STATES:
-            raise InputError("model.groups", f"written out, this model would have more than {MAX_STATES} states.")
+        """One plain model, with a term for every pair of groups. Each gets its own copy of the parameters in `own`."""
+        return flatten(self, self.varying(own))
 
-        def each(source: Mapping[str, Any]) -> dict[str, Any]:
-            made = {name: value for name, value in source.items() if name not in varying}
-            return made | {
-                f"{name}[{group}]": own_copy(self.lists[name][k] if name in self.lists else value, k)
-                for name, value in source.items()
-                if name in varying
-                for k, group in everyone
-            }
+    @functools.cached_property
+    def _flat(self) -> Model:
+        return self.flatten()
 
-        def own_copy(value: Any, k: int) -> Any:
-            return self.spread(value, varying, k) if isinstance(value, Expression) else value
+    @property
+    def _distinct(self) -> list[Mapping[str, Expression]]:
+        return list({id(start): start for start in self._starts}.values())
 
-        outputs = each(member.outputs)
-        for name, formula in self.mixing.items():
-            passed = [self.spread(formula, varying, k).tree for k in range(self.size)]
-            for k, group in everyone:
-                tree = _weighted(self.w[k] * self.m, passed)
-                outputs[f"{name}[{group}]"] = Expression(write(tree), tree, formula.key)
-        outputs |= {name: self.spread(formula, varying) for name, formula in self.totals.items()}
-        moved = {state for move in member.rates for state in move}
-        members = [self.member_of(k) for k in range(self.size)]
-        labels = {name: text for name, text in member.labels.items() if name in (*member.states, *member.outputs, "t")}
-        return Model(
-            each({state: formula for state, formula in member.equations.items() if state not in moved}),
-            rates={
-                " -> ".join(state and f"{state}[{group}]" for state in move): own_copy(rate, k)
-                for move, rate in member.rates.items()
-                for k, group in everyone
-            },
-            parameters={
-                name: replace(member.spec(name.partition("[")[0]), default=value)
-                for name, value in each(member.parameters).items()
-            },
-            initial={f"{s}[{g}]": own_copy(start, k) for k, g in everyone for s, start in members[k].initial.items()},
-            outputs=outputs,
-            coordinates=each(member.coordinates),
-            ranges=each(member.ranges),
-            compartments=list(each(dict.fromkeys(member.compartments))),
-            labels=each(labels),
-            name=member.name,
-        )
+    def _split(self, name: str) -> tuple[str, int | None]:
+        return self.structure.axis.split(name) if str(name).endswith("]") else (name, None)
+
+    def _for_each(self, notes: Mapping[str, Any]) -> dict[str, Any]:
+        return {each: note for name, note in notes.items() for each in self.structure.flat([name])}
+
+    def _as_lists(self, section: str, values: Any, present: Mapping[str, Any]) -> dict[str, Any]:
+        """The values, with those of single groups put into lists. The other groups have the `present` value or None."""
+        given = table(section, values)
+        found = {name: source for name, source in given.items() if self._split(name)[1] is None}
+        opened: set[str] = set()
+        for name, source in given.items():
+            stem, k = self._split(name)
+            if k is not None:
+                if stem not in opened:
+                    old = found.get(stem, present.get(stem))
+                    many = isinstance(old, list | tuple | np.ndarray)
+                    found[stem] = self.by_group(f"{section}.{stem}", old) if many else [old] * self.size
+                    opened.add(stem)
+                found[stem][k] = source
+        return found
 
     def __repr__(self) -> str:
         lines = [repr(self.member), f"groups: {', '.join(self.groups)}"]
@@ -269,13 +356,13 @@ class GroupedModel:
             raise InputError(key, f"the group {self.groups[int(shares.argmin())]} has nobody in it; leave it out.")
         return shares / shares.sum() if abs(shares.sum() - 1) > 1e-13 else shares
 
-    def _formulas(self, section: str, sources: Any, functions: tuple[str, ...]) -> dict[str, Expression]:
+    def _formulas(self, section: str, sources: Any, over: tuple[Over, ...]) -> dict[str, Expression]:
         found = {}
         for name, source in table(section, sources or {}).items():
             key = f"{section}.{name}"
             if check_name(key, name) in (*self.member.states, *self.member.outputs, *self.member.parameters):
                 raise InputError(key, f"the model already has something called {name}.")
-            found[name] = Expression.read(key, source, functions)
+            found[name] = Expression.read(key, source, over)
         return found
 
 
@@ -289,12 +376,3 @@ def _names(groups: Any) -> tuple[str, ...]:
         if names.count(name) > 1:
             raise InputError("model.groups", f"two groups are called {shown(name)}.")
     return names
-
-
-def _weighted(weights: Array, parts: Iterable[Tree]) -> Tree:
-    pairs = zip(weights.tolist(), parts, strict=True)
-    return ("sum", tuple((1, ("product", ((1, ("number", weight)), (1, part)))) for weight, part in pairs))
-
-
-def _squared(tree: Tree) -> Tree:
-    return ("call", "pow", (tree, ("number", 2.0)))

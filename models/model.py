@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .bounds import Bounds
 from .compiled import Array
 from .errors import InputError, choice, listed, number, shown, table, unknown
-from .expressions import NAME, Expression, Tree, in_order, write
+from .expressions import NAME, Expression, Name, Node, Sum, in_order
+from .frozen import Frozen
 from .integration.curves import Schedule
+from .structure import Move, Structure
 
 MAX_STATES = 2000
 MAX_NAMES = 50_000
@@ -88,7 +91,8 @@ class Model:
         name: str = "",
     ) -> None:
         self.name = name
-        self._rates: dict[tuple[str, str], Expression] = {}
+        self._clock: Expression | None = None
+        self._rates: dict[Move, Expression] = {}
         for arrow, rate in table("model.rates", rates or {}).items():
             key = f"model.rates.{arrow}"
             if (flow := read_flow(key, arrow)) in self._rates:
@@ -101,13 +105,11 @@ class Model:
             if check_name(key, state) in self._equations:
                 raise InputError(key, f"{state} already gets its equation from the rates.")
             self._equations[state] = Expression.read(key, source)
-        self.states = tuple(self._equations)
         if not 1 <= len(self.states) <= MAX_STATES:
             raise InputError("model", f"a model needs from 1 to {MAX_STATES} states, not {len(self.states)}.")
 
         named = moved if compartments is None else listed("model.compartments", compartments)
-        self.compartments = tuple(choice("model.compartments", "state", state, self.states) for state in named)
-        self.closed = all(all(flow) for flow in self._rates)
+        self._compartments = tuple(choice("model.compartments", "state", state, self._equations) for state in named)
         self._outputs: dict[str, Expression] = {}
         self._coordinates: dict[str, str] = {}
         self._ranges = dict.fromkeys(self.compartments, (0.0, math.inf))
@@ -120,11 +122,28 @@ class Model:
         self._set_parameters(parameters or {}, None)
 
     @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self._equations)
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return self.structure.output_names
+
+    @property
     def equations(self) -> Mapping[str, Expression]:
         return MappingProxyType(self._equations)
 
     @property
-    def rates(self) -> Mapping[tuple[str, str], Expression]:
+    def compartments(self) -> tuple[str, ...]:
+        return self._compartments
+
+    @property
+    def closed(self) -> bool:
+        """Whether nobody enters or leaves."""
+        return all(map(all, self.structure.rates))
+
+    @property
+    def rates(self) -> Mapping[Move, Expression]:
         return MappingProxyType(self._rates)
 
     @property
@@ -132,7 +151,7 @@ class Model:
         return MappingProxyType(self._outputs)
 
     @property
-    def parameters(self) -> Mapping[str, Value]:
+    def parameters(self) -> Mapping[str, Any]:
         return MappingProxyType(self._parameters)
 
     @property
@@ -159,6 +178,10 @@ class Model:
         return {name: value for name, value in self._parameters.items() if isinstance(value, float)}
 
     @property
+    def schedules(self) -> dict[str, Schedule]:
+        return {name: form for name, form in self.structure.forms.items() if isinstance(form, Schedule)}
+
+    @property
     def parameter_names(self) -> tuple[str, ...]:
         """Every parameter, with a value or without."""
         formulas = [*self._equations.values(), *self.definitions.values(), *self._initial.values()]
@@ -171,16 +194,11 @@ class Model:
         found = {name: value for name, value in self._parameters.items() if isinstance(value, Expression)}
         return in_order(found | self._outputs)
 
-    @property
-    def structure(self) -> Hashable:
-        """All but the numbers: models that share it share whatever was built for one of them."""
-        parameters = tuple((n, None if isinstance(value, float) else value) for n, value in self._parameters.items())
-        return (
-            tuple(self._equations.items()),
-            tuple(self._outputs.items()),
-            parameters,
-            tuple(self._coordinates.items()),
-        )
+    @functools.cached_property
+    def structure(self) -> Structure:
+        forms = {name: None if isinstance(value, float) else value for name, value in self._parameters.items()}
+        fields = (self._equations, self._rates, self._outputs, forms, self._coordinates)
+        return Structure(*map(Frozen, fields), self._compartments, self._clock)  # type: ignore[call-arg, arg-type]
 
     def spec(self, name: str) -> Parameter:
         """A parameter's meaning, unit and range."""
@@ -204,6 +222,11 @@ class Model:
         return values
 
     def initial_state(self) -> Array:
+        """The value of each state at time 0."""
+        return self.first_state()
+
+    def first_state(self) -> Array:
+        """The initial state as one vector, in the order of `states`."""
         values = self.values_at_start() if any(formula.names for formula in self._initial.values()) else {}
         state = []
         for name in self.states:
@@ -212,17 +235,17 @@ class Model:
             state.append(self._checked_start(name, self._initial[name].value(values)))
         return np.array(state)
 
-    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Model:
+    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with other values for some parameters."""
         return self.adding_parameters({**(values or {}), **more}, ())
 
-    def adding_parameters(self, values: Mapping[str, Any], used: Iterable[str]) -> Model:
+    def adding_parameters(self, values: Mapping[str, Any], used: Iterable[str]) -> Self:
         """As `with_parameters`, and new names are welcome if they are among those that a problem has `used`."""
         model = self._copy()
         model._set_parameters(values, used)
         return model
 
-    def with_initial(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Model:
+    def with_initial(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy that starts elsewhere. If other compartments change and the first does not, it takes the remainder."""
         given = {**(values or {}), **more}
         model = self._copy()
@@ -230,19 +253,50 @@ class Model:
         changed = [name for name in self.compartments if name in given]
         if changed and self.compartments[0] not in given and all(name in self._initial for name in self.compartments):
             first = self.compartments[0]
-            terms = [(1, self._initial[name].tree) for name in (first, *changed)]
-            tree = ("sum", (*terms, *((-1, model._initial[name].tree) for name in changed)))
-            model._set_initial({first: Expression(write(tree), tree, f"initial.{first}")}, " (the remainder)")
+            before = [(1, self._initial[name].tree) for name in (first, *changed)]
+            remainder = Sum((*before, *((-1, model._initial[name].tree) for name in changed)))
+            model._set_initial({first: Expression.of(remainder, f"initial.{first}")}, " (the remainder)")
         return model
 
-    def with_outputs(self, outputs: Mapping[str, Any] | None = None, /, **more: Any) -> Model:
+    def with_outputs(self, outputs: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with more named expressions."""
         return self.annotated(outputs={**(outputs or {}), **more})
 
-    def annotated(self, outputs: Any = None, coordinates: Any = None, ranges: Any = None, labels: Any = None) -> Model:
+    def annotated(self, outputs: Any = None, coordinates: Any = None, ranges: Any = None, labels: Any = None) -> Self:
         """A copy with more outputs, coordinates, ranges or labels."""
         model = self._copy()
         model._annotate(outputs, coordinates, ranges, labels)
+        return model
+
+    def with_constants(self, values: Mapping[str, float]) -> Self:
+        """A copy with more constants, unchecked, under names that no user can write."""
+        return self.replaced(parameters=self._parameters | {name: float(value) for name, value in values.items()})
+
+    def with_states(self, equations: Mapping[str, Node], initial: Mapping[str, float]) -> Self:
+        """A copy with more states, of which groups share one copy. Each takes the place of a parameter of its name."""
+        return self.replaced(
+            equations=self._equations | {name: Expression.of(tree) for name, tree in equations.items()},
+            parameters={name: value for name, value in self._parameters.items() if name not in equations},
+            initial=self._initial | {name: Expression.read("initial", x) for name, x in initial.items()},
+        )
+
+    def rewritten(self, rule: Callable[[Node], Node]) -> Self:
+        """A copy in which `rule` has rewritten every formula, as `Node.rewrite` does."""
+
+        def each(formulas: Mapping[Any, Any]) -> dict[Any, Any]:
+            return {name: f.rewritten(rule) if isinstance(f, Expression) else f for name, f in formulas.items()}
+
+        fields = ("equations", "rates", "outputs", "parameters", "initial")
+        return self.replaced(**{field: each(getattr(self, f"_{field}")) for field in fields})
+
+    def replaced(self, **fields: Any) -> Self:
+        """A copy with whole fields replaced, unchecked, and all others kept. The rates' states get their equations."""
+        model = self._copy()
+        for field, value in fields.items():
+            getattr(self, f"_{field}")
+            setattr(model, f"_{field}", value)
+        if "rates" in fields:
+            model._equations = model._equations | _flow_equations(model._rates)
         return model
 
     def __repr__(self) -> str:
@@ -251,9 +305,14 @@ class Model:
         lines += [", ".join(f"{name} = {getattr(value, 'text', value)}" for name, value in self._parameters.items())]
         return "\n  ".join([f"Model {self.name}".strip(), *lines]).rstrip()
 
-    def _copy(self) -> Model:
+    def _copy(self) -> Self:
+        """The one way to copy a model. What was derived from its fields is forgotten."""
         model = copy.copy(self)
-        vars(model).update({name: dict(value) for name, value in vars(self).items() if isinstance(value, dict)})
+        for name, value in vars(self).items():
+            if isinstance(getattr(type(self), name, None), functools.cached_property):
+                delattr(model, name)
+            elif type(value) is dict:
+                setattr(model, name, dict(value))
         return model
 
     def _annotate(self, outputs: Any, coordinates: Any, ranges: Any, labels: Any) -> None:
@@ -324,14 +383,13 @@ class Model:
                     self.check_range(f"parameters.{name}", name, start)
 
 
-def _flow_equations(rates: Mapping[tuple[str, str], Expression]) -> dict[str, Expression]:
-    terms: dict[str, list[tuple[int, Tree]]] = {}
+def _flow_equations(rates: Mapping[Move, Expression]) -> dict[str, Expression]:
+    terms: dict[str, list[tuple[int, Node]]] = {}
     keys: dict[str, str] = {}
     for (source, target), rate in rates.items():
-        flow = ("product", ((1, rate.tree), (1, ("name", source)))) if source else rate.tree
+        flow = rate.tree * Name(source) if source else rate.tree
         for state, sign in ((source, -1), (target, 1)):
             if state:
                 terms.setdefault(check_name(rate.key, state), []).append((sign, flow))
                 keys.setdefault(state, rate.key)
-    trees = {state: ("sum", tuple(parts)) for state, parts in terms.items()}
-    return {state: Expression(write(tree), tree, keys[state]) for state, tree in trees.items()}
+    return {state: Expression.of(Sum(tuple(parts)), keys[state]) for state, parts in terms.items()}

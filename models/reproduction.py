@@ -12,19 +12,18 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .compiled import Array, Kernel, built_once, column
-from .dynamics import Symbols, symbols_of
+from .compiled import Array, Kernel, column, compiled
+from .dynamics import Dynamics, dynamics
 from .errors import InputError, choice, listed, shown
 from .groups import GroupedModel
 from .model import Model
+from .structure import Structure
 
 MAX_INFECTED = 500
 Flow = tuple[str, str]
 
 
-def reproduction_number(
-    model: Model | GroupedModel, state: Any = None, *, infected: Sequence[str] | None = None
-) -> Any:
+def reproduction_number(model: Model, state: Any = None, *, infected: Sequence[str] | None = None) -> Any:
     """The spectral radius of the next-generation matrix at `state`, by default the initial one.
 
     At a disease-free state this is R0; elsewhere it is the effective reproduction number. `state` gives every state a
@@ -66,16 +65,13 @@ def _read_state(model: Model, state: Any) -> tuple[Array, Array]:
 def generations_of(model: Model, infected: Sequence[str] | None = None, inputs: Sequence[str] = ()) -> Generations:
     if not model.rates:
         raise InputError("model.rates", "missing: equations alone do not say which terms are new infections.")
-    key = model.structure, tuple(model.rates.items())
     if infected is None:
-        names = built_once(("infected", key), lambda: _find_infected(model))
+        names = _find_infected(model.structure)
     else:
         names = tuple({choice("infected", "state", n, model.states): n for n in listed("infected", infected)})
     if not 1 <= len(names) <= MAX_INFECTED:
         raise InputError("infected", f"expected from 1 to {MAX_INFECTED} infected states, got {len(names)}.")
-    return built_once(
-        ("generations", key, names, tuple(inputs)), lambda: Generations(model, symbols_of(model, inputs), names)
-    )
+    return _generations(dynamics(model.structure, inputs), names)
 
 
 class Generations:
@@ -85,8 +81,8 @@ class Generations:
     so a total in its denominator stays fixed. At a disease-free state that is the usual derivative.
     """
 
-    def __init__(self, model: Model, symbols: Symbols, infected: tuple[str, ...]) -> None:
-        self.symbols, self.infected = symbols, infected
+    def __init__(self, symbols: Dynamics, infected: tuple[str, ...]) -> None:
+        self.symbols, self.infected, model = symbols, infected, symbols.structure
         self.infections = [flow for flow in model.rates if flow[0] not in infected and flow[1] in infected]
         if not self.infections:
             raise InputError("infected", f"no rate leads into {', '.join(infected[:12])} from another state.")
@@ -117,6 +113,9 @@ class Generations:
         self.kernel = Kernel(symbols.arguments, [self.new, self.moves], matrices=(0, 1))
 
 
+_generations = compiled(Generations)
+
+
 def _reach(starts: Iterable[str], edges: Sequence[Flow]) -> set[str]:
     found = set(starts)
     while more := {target for source, target in edges if source in found} - found:
@@ -124,12 +123,13 @@ def _reach(starts: Iterable[str], edges: Sequence[Flow]) -> set[str]:
     return found
 
 
-def _find_infected(model: Model) -> tuple[str, ...]:
+@compiled
+def _find_infected(model: Structure) -> tuple[str, ...]:
     """The states without which some rate is zero, and those through which people pass from such a move to them.
 
     The rates are probed with arbitrary values of the parameters, so the answer belongs to the model's structure.
     """
-    symbols = symbols_of(model, tuple(name for name in model.parameters if name not in model.definitions))
+    symbols = dynamics(model, tuple(name for name in model.parameters if name not in model.definitions))
     flows = [flow for flow in model.rates if flow[1]]
     random = np.random.default_rng(0)
     state, parameters = random.uniform(0.2, 0.4, len(model.states)), random.uniform(0.2, 0.4, len(symbols.inputs))

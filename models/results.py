@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import enum
 import html
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -21,6 +22,14 @@ def frame_of(tables: Mapping[str, Table], name: str | None, status: str) -> Any:
     if not tables:
         raise InputError("table", f"this result ({status}) has no tables.")
     return pd.DataFrame(tables[choice("table", "table", name or next(iter(tables)), tables)])
+
+
+class Optimality(enum.StrEnum):
+    """How much is shown about the answer of a task that optimises."""
+
+    GLOBAL = "global"  # proven
+    LOCAL = "local"  # the conditions for an optimum of the problem as it was written hold
+    FEASIBLE = "feasible"  # the constraints hold, and nothing more is shown
 
 
 @dataclass(frozen=True)
@@ -75,6 +84,7 @@ class Result:
 
     certificate: Certificate = Certificate()
     claim: str = ""  # what the answer is, if it is verified: "local optimum", "all equilibria", ...
+    optimality: Optimality | None = None  # None unless the task optimises and the answer is verified
     method: Mapping[str, Any] = field(default_factory=dict)  # "name", "solver", and whatever else really ran
     warnings: tuple[str, ...] = ()
     labels: Mapping[str, str] = field(default_factory=dict)  # what the columns of the tables mean, for figures
@@ -109,9 +119,9 @@ class Result:
 
     def conclude(self, watch: Stopwatch, strict: bool = True) -> Self:
         """The last step of every solve: stamp the timing, and raise unless verified or the caller wants a status."""
-        result = dataclasses.replace(
-            self, timing=watch.timing(), method={**self.method, "iterations": watch.iterations}
-        )
+        method = {**self.method, "iterations": watch.iterations}
+        optimality = self.optimality if self.status == "verified" else None
+        result = dataclasses.replace(self, timing=watch.timing(), method=method, optimality=optimality)
         if strict and result.status != "verified":
             raise SolveError(result.message, result.status, result)
         return result

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import shutil
 import subprocess
 import sys
@@ -19,20 +20,43 @@ def sources(root):
     return found
 
 
-def test_imports_point_one_way(root):
-    def rank(parts):
-        return LAYERS.index(parts[1]) if len(parts) > 1 and parts[1] in LAYERS else len(LAYERS) - 1
+def statements(node):
+    """Every statement that runs, inside functions too."""
+    for child in ast.iter_child_nodes(node):
+        if not (isinstance(child, ast.If) and ast.unparse(child.test) == "TYPE_CHECKING"):
+            yield child
+            yield from statements(child)
 
-    for name, path in sources(root).items():
-        here = name.split("/")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if path.suffix == ".py" else ():
+
+def imports(root):
+    """The modules of epiopt that each of its modules imports."""
+    paths = {name: path for name, path in sources(root).items() if path.suffix == ".py"}
+    modules = {name: name.removesuffix(".py").removesuffix("/__init__").replace("/", ".") for name in paths}
+    graph = {}
+    for name, path in paths.items():
+        found = graph[modules[name]] = set()
+        for node in statements(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
-                base = (here[: -node.level] if node.level else []) + (node.module.split(".") if node.module else [])
-                targets = [[*base, alias.name] for alias in node.names]
-            else:
-                targets = [alias.name.split(".") for alias in node.names] if isinstance(node, ast.Import) else []
-            for target in targets:
-                assert target[0] != "epiopt" or rank(target) <= rank(here), f"{name} imports {'.'.join(target)}"
+                base = ".".join([*(name.split("/")[: -node.level] if node.level else []), *filter(None, [node.module])])
+                found |= {full if (full := f"{base}.{a.name}") in modules.values() else base for a in node.names}
+            elif isinstance(node, ast.Import):
+                found |= {alias.name for alias in node.names}
+    return {module: found & graph.keys() for module, found in graph.items()}
+
+
+def test_imports_point_one_way(root):
+    def rank(module):
+        layer = [*module.split("."), ""][1]
+        return LAYERS.index(layer if layer in LAYERS else "epiopt")
+
+    for module, imported in imports(root).items():
+        assert all(rank(other) <= rank(module) for other in imported), f"{module} imports from a higher layer"
+
+
+def test_no_files_import_one_another_in_a_circle(root):
+    graph = imports(root)
+    assert "epiopt.cli.commands" in graph["epiopt.cli.main"]
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == graph.keys()
 
 
 def test_the_wheel_holds_the_tree_and_needs_no_links(root, tmp_path):

@@ -103,6 +103,7 @@ def work(grid: Grid, indices: list[int], previous: Result | None) -> tuple[list[
                 "status": result.status,
                 "message": " ".join([result.message] * (not previous) + list(result.warnings)),
             }
+            row |= {"optimality": str(result.optimality)} if result.optimality else {}
             row |= dict(_first(_COLUMNS, _flat(result.results() if previous else {}, "")))
         except InputError as error:
             row = {"status": "invalid", "message": str(error)}

@@ -1,5 +1,6 @@
 """The command line. It imports no numerical library until a command runs."""
 
-from .main import main, parser
+from .grammar import parser
+from .main import main
 
 __all__ = ["main", "parser"]

@@ -20,7 +20,7 @@ from ..output import files
 from ..output.terminal import columns, summary
 from ..record import EXIT_CODES
 from ..scenario import reading as scenario
-from .main import fail
+from .failure import fail
 
 
 def execute(options: Namespace) -> int:

@@ -64,8 +64,8 @@ class Page:
 
 
 def report_of(record: Record, images: Mapping[str, bytes]) -> str:
-    page, verified = Page(record.title), record.status == "verified"
-    page.paragraph(f"{record.status}: {record.message}", "good" if verified else "bad")
+    page, verified = Page(record.headline), record.status == "verified"
+    page.paragraph(f"{record.verdict}: {record.message}", "good" if verified else "bad")
     for warning in record.results["warnings"]:
         page.paragraph(warning, "warning")
     if lines := body(record):

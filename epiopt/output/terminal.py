@@ -41,7 +41,7 @@ def body(record: Record) -> list[str]:
 
 
 def summary(record: Record) -> str:
-    lines = [record.title, f"{record.status}: {record.message}"]
+    lines = [record.headline, f"{record.verdict}: {record.message}"]
     if own := body(record):
         lines += ["", *([] if record.status == "verified" else ["The last iterate, which is NOT an answer:"]), *own]
     if checks := record.certificate["checks"]:

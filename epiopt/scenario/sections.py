@@ -21,21 +21,14 @@ _GROUPING = ("groups", "contacts", "population", "mixing", "totals")
 
 
 def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | None = None) -> Model:
-    """The scenario's model, whose defaults are then written into the scenario. One with groups is written out flat.
+    """The scenario's model, whose defaults are then written into the scenario.
 
     [parameters] may add the names that the problem has `used`. `default` is the built-in model if none is given.
     """
-    model = build_groups(scenario, used, default)
-    return model.flatten() if isinstance(model, GroupedModel) else model
-
-
-def build_groups(scenario: Scenario, used: Iterable[str] = (), default: str | None = None) -> Model | GroupedModel:
-    """As `build_model`, but a model with groups keeps them."""
     section = scenario.model
     if default and not section.keys() & {"name", "equations", "rates", "fit"}:
         section["name"] = default
     notes = {key: section.get(key) for key in _NOTES}
-    model: Model | GroupedModel
     if "fit" in section:
         table("model", section, ["fit", "start", *_NOTES])
         model = _fitted(scenario).annotated(**notes)

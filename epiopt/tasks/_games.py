@@ -15,7 +15,7 @@ from ..models.results import Table
 from ..output.figures import COLOURS, described, legend, line, panels
 from ..output.terminal import columns
 from ..scenario.reading import Scenario
-from ..scenario.sections import build_groups
+from ..scenario.sections import build_model
 
 PEOPLE: dict[str, Any] = {"controls": {}, "running_cost": {}, "terminal_cost": {}}
 
@@ -26,7 +26,7 @@ def game_of(scenario: Scenario, people: Mapping[str, Any], used: Iterable[str] =
     formulas = [end for name, ends in parts["controls"].items() for end in read_limits(name, ends)]
     for key in ("running_cost", "terminal_cost"):
         formulas += [Expression.read(f"problem.{key}.{state}", cost) for state, cost in parts[key].items()]
-    model = build_groups(scenario, [*used, *(name for formula in formulas for name in formula.names)])
+    model = build_model(scenario, [*used, *(name for formula in formulas for name in formula.names)])
     return Game(model, scenario.problem["horizon"], **parts)
 
 

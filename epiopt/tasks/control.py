@@ -11,9 +11,10 @@ import numpy as np
 from .. import ocp
 from ..models.errors import InputError, choice, table
 from ..models.expressions import Constraint, Expression
+from ..models.groups import ACROSS
 from ..ocp.control.comparison import read_comparison
-from ..ocp.control.job import Job
 from ..ocp.control.methods import METHODS
+from ..ocp.control.normal_form import normalise
 from ..output.figures import course
 from ..output.terminal import columns, number
 from ..record import Record
@@ -38,11 +39,13 @@ SCHEMA = Schema(
 def run(scenario: Scenario, previous: Any = None) -> ocp.Solution:
     method, asked = _method(scenario.method), dict(scenario.problem)
     guess, others = asked.pop("guess"), table("problem.compare", asked.pop("compare"))
-    formulas = [Expression.read(f"problem.{key}", asked[key]) for key in _COSTS]
-    formulas += [rule.excess for key in _CONSTRAINTS for rule in Constraint.read_all(f"problem.{key}", asked[key])]
+    formulas = [Expression.read(f"problem.{key}", asked[key], ACROSS) for key in _COSTS]
+    formulas += [
+        rule.excess for key in _CONSTRAINTS for rule in Constraint.read_all(f"problem.{key}", asked[key], ACROSS)
+    ]
     problem = ocp.Problem(build_model(scenario, [name for formula in formulas for name in formula.names]), **asked)
     for name, source in others.items():
-        read_comparison(Job(problem, method), name, source)
+        read_comparison(normalise(problem), name, source)
     if guess is None and previous and method.search == "local" and list(previous.controls) == list(problem.controls):
         guess = previous
     solution = ocp.solve(problem, method, guess=guess, strict=False)

@@ -12,10 +12,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, built_once, column
+from ...models.compiled import Array, column, compiled
 from ...ocp.nlp.program import Outcome, Program
 from ...ocp.solvers.catalogue import Solver
-from .system import System
+from .system import Compiled, System
 
 _LOOSENESS = (1e-1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 
@@ -24,8 +24,7 @@ def relaxations(system: System, name: str, solver: Solver, start: Array) -> Iter
     """The outcome of each NLP in turn, ever tighter. Its first variables are the problem's."""
     paired = np.flatnonzero(system.paired)
     below, above = paired[system.low[paired] > -np.inf], paired[system.high[paired] < np.inf]
-    key = ("formulation", system.key, name, *(tuple(part.tolist()) for part in (paired, below, above)))
-    program = built_once(key, lambda: _program(system, name, paired, below, above))
+    program = _program(system.compiled, name, *(tuple(part.tolist()) for part in (paired, below, above)))
     scale = system.steepness(start) / np.maximum(1, np.abs(start))
     scale = np.where(scale > 1e-300, scale, 1)
     values, pairs = np.nan_to_num(system.F(start) / scale, posinf=1, neginf=-1), len(below) + len(above)
@@ -51,31 +50,32 @@ def relaxations(system: System, name: str, solver: Solver, start: Array) -> Iter
             return
 
 
-def _program(system: System, name: str, paired: Any, below: Any, above: Any) -> Program:
-    compiled, x = system.compiled, system.compiled.x
+@compiled
+def _program(form: Compiled, name: str, paired: Any, below: Any, above: Any) -> Program:
+    x = form.x
     scale, looseness = ca.SX.sym("scale", len(paired)), ca.SX.sym("looseness")
     bounds, parts = ca.SX.sym("bounds", len(below) + len(above)), ca.SX.sym("parts", len(below) + len(above))
     ends = [(int(k), 1) for k in below] + [(int(k), -1) for k in above]
     room = column(sign * (x[k] - bounds[j]) for j, (k, sign) in enumerate(ends))
-    rows = {int(k): compiled.F[int(k)] / scale[j] for j, k in enumerate(paired)}
+    rows = {int(k): form.F[int(k)] / scale[j] for j, k in enumerate(paired)}
     for j, (k, sign) in enumerate(ends):
         rows[k] -= sign * parts[j]
     weight = ca.SX.sym("weight")
-    objective, products = weight * compiled.objective, ca.SX(0, 1)
+    objective, products = weight * form.objective, ca.SX(0, 1)
     if name == "penalty":
         objective = objective + ca.dot(room, parts) / ca.sqrt(looseness)
     elif name == "scholtes":
         products = room * parts - looseness
     else:
         products = room + parts - ca.sqrt(room**2 + parts**2 + 2 * looseness)
-    variables, conditions = compiled.names
+    variables, conditions = form.names
     sides = [f"{variables[k]}_{'lower' if sign > 0 else 'upper'}" for k, sign in ends]
     names = variables + sides, [conditions[k] for k in rows] + conditions[len(variables) :] + sides[: products.numel()]
-    g = column([*rows.values(), compiled.excess, products])
+    g = column([*rows.values(), form.excess, products])
     return Program(
         ca.vertcat(x, parts),
         objective,
         g,
-        ca.vertcat(compiled.p, scale, bounds, looseness, weight),
+        ca.vertcat(form.p, scale, bounds, looseness, weight),
         names=lambda: names,
     )

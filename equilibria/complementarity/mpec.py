@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,9 +10,9 @@ import casadi as ca
 import numpy as np
 
 from ...models.compiled import Array
-from ...models.compiled.tape import KINKS, applies
 from ...models.errors import InputError
 from ...models.progress import progress
+from ...ocp.nlp.multistart import multistart
 from ...ocp.nlp.program import Outcome
 from ...ocp.solvers.catalogue import Solver
 from .formulations import relaxations
@@ -70,8 +71,7 @@ def _every_branch(branches: Branches, sets: Any, method: Method) -> None:
     starts = [system.start, *system.random_starts(min(method.starts - 1, max(1, 64 // len(sets))), method.seed)]
     for count, sides in enumerate(sets):
         progress(f"Branch {count + 1} of {len(sets)}")
-        for start in starts:
-            outcome = branches.solve(sides, start)
+        for _, outcome in multistart(functools.partial(branches.solve, sides), starts):
             if (outcome.proven or convex) and (outcome.converged or outcome.status == "infeasible"):
                 break
         else:
@@ -85,34 +85,36 @@ def _convex(system: System) -> bool:
     if not compiled.affine or ca.depends_on(ca.vertcat(hessian, ca.jacobian(compiled.excess, compiled.x)), compiled.x):
         return False
     curvature = np.linalg.eigvalsh(ca.Function("hessian", [compiled.p], [hessian])(system.p).full())
-    return bool(curvature.min() >= -1e-12 * np.abs(curvature).max()) and not applies(
-        KINKS, ca.vertcat(compiled.objective, compiled.excess), compiled.x
-    )
+    return bool(curvature.min() >= -1e-12 * np.abs(curvature).max()) and compiled.smooth_goal
 
 
 def _relax(branches: Branches, method: Method) -> None:
     """Tighten a relaxation, solve on the branch where it ends, and try the branches that meet there."""
     system = branches.system
     branches.name = "scholtes" if method.name == "auto" else method.name
-    for count, start in enumerate([system.start, *system.random_starts(method.starts - 1, method.seed)]):
-        progress(f"Start {count + 1}")
-        outcomes = list(relaxations(system, branches.name, branches.solver, start))
-        x = next((o for o in reversed(outcomes) if o.status == "optimal"), outcomes[-1]).x[: system.size]
-        sides = system.sides_at(x)
-        best = branches.solve(sides, x, "near")
-        best = best if best.converged else branches.solve(sides, x)
-        for _ in range(4 * system.size):
-            if not best.converged:
-                break
-            for other in _neighbours(system, sides, best):
-                trial = branches.solve(other, best.x)
-                margin = 1e-9 * max(1 / system.weight, abs(best.objective))
-                if trial.converged and trial.objective < best.objective - margin:
-                    sides, best = other, trial
-                    break
-            else:
-                break
+    starts = [system.start, *system.random_starts(method.starts - 1, method.seed)]
+    for count, _ in enumerate(multistart(functools.partial(_descend, branches), starts)):
         if count >= 3 and len(branches.optima) >= 3:
+            break
+
+
+def _descend(branches: Branches, start: Array) -> None:
+    system = branches.system
+    outcomes = list(relaxations(system, branches.name, branches.solver, start))
+    x = next((o for o in reversed(outcomes) if o.status == "optimal"), outcomes[-1]).x[: system.size]
+    sides = system.sides_at(x)
+    best = branches.solve(sides, x, "near")
+    best = best if best.converged else branches.solve(sides, x)
+    for _ in range(4 * system.size):
+        if not best.converged:
+            break
+        for other in _neighbours(system, sides, best):
+            trial = branches.solve(other, best.x)
+            margin = 1e-9 * max(1 / system.weight, abs(best.objective))
+            if trial.converged and trial.objective < best.objective - margin:
+                sides, best = other, trial
+                break
+        else:
             break
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...models.compiled import Array
+from ...ocp.nlp.multistart import multistart
 from ...ocp.solvers.catalogue import Solver
 from .formulations import relaxations
 from .problem import FORMULATIONS, Method
@@ -41,8 +42,11 @@ def find_one(system: System, method: Method, warm: Array | None = None) -> Attem
         names = [*names[1:], names[0]]
     first = system.start if warm is None else warm
     nearest, message = (np.inf, first, names[0]), ""
-    for count, start in enumerate([first, *system.random_starts(method.starts - 1, method.seed)], 1):
-        # The first start gets every formulation; each later one gets the next.
+
+    def attempt(numbered: tuple[int, Array]) -> Attempt | None:
+        """The first start gets every formulation; each later one gets the next."""
+        nonlocal nearest, message
+        count, start = numbered
         for name in names if count == 1 else [names[count % len(names)]]:
             for outcome in [None] if name == NEWTON else relaxations(system, name, solver, start):
                 x = outcome.x[: system.size] if outcome else semismooth(system, start)
@@ -52,4 +56,9 @@ def find_one(system: System, method: Method, warm: Array | None = None) -> Attem
                     return Attempt(found, True, name, count)
                 if (miss := np.maximum(*system.measure(x)).max()) < nearest[0]:
                     nearest = miss, x, name
+        return None
+
+    for _, solved in multistart(attempt, enumerate([first, *system.random_starts(method.starts - 1, method.seed)], 1)):
+        if solved:
+            return solved
     return Attempt(nearest[1], False, nearest[2], method.starts, message)

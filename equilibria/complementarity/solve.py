@@ -12,7 +12,7 @@ import numpy as np
 from ...models.compiled import Array
 from ...models.errors import InputError, number, table
 from ...models.progress import Stopwatch, phase
-from ...models.results import Certificate, Check, Result, Table
+from ...models.results import Certificate, Check, Optimality, Result, Table
 from ...ocp.nlp.program import OBSERVER, Outcome, Program
 from ...ocp.solvers.catalogue import Solver
 from .exhaustive import find_all
@@ -43,7 +43,8 @@ class Solutions(Result):
         ]
 
     def results(self) -> dict[str, Any]:
-        return {"solutions": self.listed(), "complete": self.complete, "objective": self.objective}
+        found = {"solutions": self.listed(), "complete": self.complete, "objective": self.objective}
+        return found if self.objective is None else found | {"optimality": self.optimality}
 
     def tables(self) -> dict[str, Table]:
         if not self.solutions:
@@ -187,6 +188,7 @@ def best_of(system: System, method: Method) -> tuple[Solutions, Outcome]:
         continuum=(False,),
         objective=best.objective,
         certificate=certificate,
+        optimality=Optimality.GLOBAL if branches.proven else Optimality.LOCAL,
         claim="The global optimum, proven on every branch." if branches.proven else claim,
         method=ran,
         failure=failure,

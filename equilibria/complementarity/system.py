@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import functools
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Kernel, built_once, column
+from ...models.compiled import Array, Kernel, column, compiled
 from ...models.compiled.intervals import enclose
-from ...models.compiled.tape import JUMPS, Tape, applies
+from ...models.compiled.tape import Tape
+from ...models.expressions import Constraint, Expression, Smoothness, smoothness
+from ...models.frozen import Frozen
 from ...models.results import Check
 from ...ocp.nlp.program import Program
 from .problem import Problem
@@ -21,10 +23,25 @@ LOWER, BETWEEN, UPPER = -1, 0, 1
 DISTANCE = 1e-6
 
 
+class Form(NamedTuple):
+    """A problem without its numbers."""
+
+    variables: tuple[str, ...]
+    parameters: tuple[str, ...]
+    conditions: Frozen[str, Expression]
+    definitions: Frozen[str, Expression]
+    minimize: Expression | None
+    constraints: tuple[Constraint, ...]
+
+
 class Compiled:
     """What problems of one structure share. A variable without a condition has the function 0."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Form) -> None:
+        definitions = {name: (formula,) for name, formula in problem.definitions.items()}
+        goals = [*filter(None, [problem.minimize]), *(rule.excess for rule in problem.constraints)]
+        self.continuous = smoothness([*problem.conditions.values()], definitions, problem.variables) > Smoothness.JUMP
+        self.smooth_goal = smoothness(goals, definitions, problem.variables) is Smoothness.SMOOTH
         self.x, self.p = (column(map(ca.SX.sym, names)) for names in (problem.variables, problem.parameters))
         scope = dict(zip([*problem.variables, *problem.parameters], ca.vertcat(self.x, self.p).nonzeros(), strict=True))
         for name, formula in problem.definitions.items():
@@ -43,8 +60,8 @@ class Compiled:
         )
 
     @functools.cached_property
-    def continuous(self) -> bool:
-        return not applies(JUMPS, self.F, self.x)
+    def gradient(self) -> Kernel:
+        return Kernel([self.x, self.p], [ca.densify(ca.gradient(self.objective, self.x))])
 
     @functools.cached_property
     def tapes(self) -> tuple[Tape, Tape]:
@@ -63,14 +80,17 @@ class Compiled:
         return Program(self.x, weight * self.objective, rows, ca.vertcat(self.p, weight), names=lambda: self.names)
 
 
+_compiled = compiled(Compiled)
+
+
 class System:
     """A problem's numbers. `p` may have a first axis, to stand for many problems at once."""
 
     def __init__(self, problem: Problem, p: Array | None = None) -> None:
         self.problem, self.size = problem, len(problem.variables)
-        parts = problem.conditions.items(), problem.definitions.items(), problem.variables, problem.parameters
-        self.key = (*map(tuple, parts), problem.minimize, problem.constraints)
-        self.compiled = built_once(("complementarity", self.key), lambda: Compiled(problem))
+        names = tuple(problem.variables), tuple(problem.parameters)
+        formulas = Frozen(problem.conditions), Frozen(problem.definitions)
+        self.compiled = _compiled(Form(*names, *formulas, problem.minimize, problem.constraints))
         self.p = np.array(list(problem.parameters.values()), float) if p is None else p
         self.low, self.high = np.array([(b.min, b.max) for b in problem.variables.values()]).T
         self.paired = np.array([name in problem.conditions for name in problem.variables]) & (self.low < self.high)
@@ -80,14 +100,9 @@ class System:
     @functools.cached_property
     def weight(self) -> float:
         """A factor for an objective so flat that a solver would take any point for stationary; else 1."""
-        compiled = self.compiled
         if not self.problem.minimize:
             return 1.0
-        gradient = built_once(
-            ("objective gradient", self.key),
-            lambda: Kernel([compiled.x, compiled.p], [ca.densify(ca.gradient(compiled.objective, compiled.x))]),
-        )
-        slopes = np.abs(gradient(np.vstack([self.start, self.random_starts(8, 0)]), self.p)[0])
+        slopes = np.abs(self.compiled.gradient(np.vstack([self.start, self.random_starts(8, 0)]), self.p)[0])
         steepest = slopes[np.isfinite(slopes)].max(initial=0)
         return float(1 / steepest) if 1e-100 < steepest < 1e-2 else 1.0
 

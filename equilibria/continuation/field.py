@@ -8,17 +8,17 @@ The equations of a face stay regular where its steady states cross those of anot
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ...models.bounds import Bounds
-from ...models.compiled import Array, Buffered, Kernel, built_once, column
-from ...models.dynamics import cancel, symbols_of
+from ...models.compiled import Array, Buffered, Kernel, column, compiled
+from ...models.dynamics import Dynamics, cancel, dynamics, plain_definitions
 from ...models.errors import InputError, choice, shown, table
-from ...models.expressions import formulas as expressions
+from ...models.expressions import Expression, Name, Number
 from ...models.model import Model
 from ...models.results import Check
 from ...ocp.solvers.catalogue import Solver
@@ -68,13 +68,12 @@ class Field:
         self.free = tuple(self.bounds)
         guesses = {name: bounds.start for name, bounds in self.bounds.items()}
         self.model = model = model.adding_parameters(guesses, self.free) if guesses else model
-        self.symbols = symbols = symbols_of(model, self.free)
+        self.symbols = symbols = dynamics(model.structure, self.free)
         if ca.depends_on(symbols.rhs, symbols.t):
             raise InputError("parameters", "the equations change with time; this task needs constant parameters.")
-        self.names = (*model.states, *model.outputs)
+        self.names = (*model.states, *model.output_names)
         self.constants = symbols.values(model)
-        self.whole: Kernel = built_once(("whole field", model.structure, self.free), self._whole)
-        self._quotients = built_once(("quotients", model.structure), lambda: _quotients(model))
+        self.whole, self._faces = _whole(symbols), _quotients(symbols)[1]
 
         ranges = np.array([model.ranges.get(name, (-math.inf, math.inf)) for name in self.names])
         self.low, self.high = ranges.T
@@ -82,7 +81,7 @@ class Field:
         missing = {n: float(np.clip(0.5, *ranges[k])) for k, n in enumerate(model.states) if n not in model.initial}
         state = (
             model.with_initial(dict.fromkeys(model.compartments, 0.5) | missing) if missing else model
-        ).initial_state()
+        ).first_state()
         values = np.array(list(guesses.values()))
         width = (self.high - self.low)[:count]
         sizes = np.where(np.isfinite(width) & (width > 0), width, np.maximum(np.abs(state), 1.0))
@@ -103,15 +102,11 @@ class Field:
             raise InputError("model", "no state ever changes, so every state is steady.")
         self.sizes = sizes
         self.start = np.concatenate([state[self.kept], values])
-        self.options = [self._quotients[k][1] for k in self.kept]  # the faces on which each kept state can rest
+        self.options = [self._faces[k] for k in self.kept]  # the faces on which each kept state can rest
         formulas = tuple((name, formula) for name, formula in model.initial.items() if formula.names)
         self.p = np.concatenate([self.constants, np.where(np.isin(model.states, [n for n, _ in formulas]), 0, state)])
-        self._key = (model.structure, self.free, formulas, tuple(self.dropped), self.totals.tobytes())
-        self.algebra: Algebra = self.built("algebra", lambda: Algebra(self))
+        self.algebra = _algebra(symbols, formulas, tuple(self.dropped), tuple(map(tuple, self.totals.tolist())))
         self._measure()
-
-    def built(self, name: Any, build: Callable[[], Any]) -> Any:
-        return built_once(("field", name, self._key), build)
 
     def widen(self, w: Array) -> None:
         """Let the scales cover this point too."""
@@ -198,10 +193,6 @@ class Field:
         rows = [zip(row, self.model.states, strict=True) for row in self.totals]
         return [" + ".join(n if c == 1 else f"{c:.6g}*{n}" for c, n in row if c).replace("+ -", "- ") for row in rows]
 
-    def _whole(self) -> Kernel:
-        s = self.symbols
-        return Kernel([s.z, s.u, s.p], [s.rhs, ca.jacobian(s.rhs, s.z)], matrices=[1])
-
     def _find_totals(self, sizes: Array, values: Array) -> tuple[list[int], Array]:
         """The states to drop, and for each the weights of a total whose derivative vanishes at random points."""
         count, random = len(sizes), np.random.default_rng(0)
@@ -219,7 +210,7 @@ class Field:
         basis = rows[singular < 1e-12]
         dropped: list[int] = []
         # Keep the states that have a factor, if others can go.
-        for k in sorted(range(count), key=lambda k: (bool(self._quotients[k][1]), -k)):
+        for k in sorted(range(count), key=lambda k: (bool(self._faces[k]), -k)):
             if len(dropped) < len(basis) and np.linalg.matrix_rank(basis[:, [*dropped, k]], 1e-8) > len(dropped):
                 dropped.append(k)
         if not dropped:
@@ -248,23 +239,33 @@ class Field:
 class Algebra:
     """A field's symbols and kernels, shared by all fields of one structure."""
 
-    def __init__(self, field: Field) -> None:
-        s, model = field.symbols, field.model
-        self.y, numbers = column(s.z[k] for k in field.kept), ca.SX.sym("start", len(model.states))
-        self.w, self.p, self.face = ca.vertcat(self.y, s.u), ca.vertcat(s.p, numbers), ca.SX.sym("face", field.n)
-        formulas = [model.initial.get(name) for name in model.states]
-        start = numbers + column(s.of(formula) if formula and formula.names else 0 for formula in formulas)
-        self._old = ca.vertcat(s.t, *(s.z[k] for k in field.dropped))
-        rest = [ca.dot(ca.DM(row), start) - ca.dot(ca.DM(row[field.kept]), self.y) for row in field.totals]
+    def __init__(
+        self,
+        symbols: Dynamics,
+        initial: tuple[tuple[str, Expression], ...],
+        dropped: tuple[int, ...],
+        totals: tuple[tuple[float, ...], ...],
+    ) -> None:
+        """`initial` has the initial values that are formulas; `totals` the weights that give each `dropped` state."""
+        self.symbols = s = symbols
+        self.dropped, self.kept = list(dropped), [k for k in range(len(s.states)) if k not in dropped]
+        self.n, self.names = len(self.kept), (*s.states, *s.structure.output_names)
+        self.y, numbers = column(s.z[k] for k in self.kept), ca.SX.sym("start", len(s.states))
+        self.w, self.p, self.face = ca.vertcat(self.y, s.u), ca.vertcat(s.p, numbers), ca.SX.sym("face", self.n)
+        formulas = dict(initial)
+        start = numbers + column(s.of(formulas[name]) if name in formulas else 0 for name in s.states)
+        self._old = ca.vertcat(s.t, *(s.z[k] for k in dropped))
+        rest = [ca.dot(ca.DM(row), start) - ca.dot(ca.DM(row[self.kept]), self.y) for row in np.array(totals)]
         self._new = ca.substitute(ca.vertcat(ca.SX(0), *rest), s.t, ca.SX(0))
-        self.f = self.reduce(column(s.rhs[k] for k in field.kept))
-        quotients = self.reduce(column(expressions.evaluate(field._quotients[k][0], s.scope) for k in field.kept))
+        self.f = self.reduce(column(s.rhs[k] for k in self.kept))
+        everywhere, faces = _quotients(s)
+        quotients = self.reduce(column(everywhere[k] for k in self.kept))
         self.F = column(
-            ca.if_else(self.face[k], self.y[k] - self.face[k] + 1, quotients[k]) if options else quotients[k]
-            for k, options in enumerate(field.options)
+            ca.if_else(self.face[k], self.y[k] - self.face[k] + 1, quotients[k]) if faces[state] else quotients[k]
+            for k, state in enumerate(self.kept)
         )
         self.A = ca.jacobian(self.f, self.y)
-        self.named = self.reduce(column(s.scope[name] for name in field.names))
+        self.named = self.reduce(column(s.look_up(name, "") for name in self.names))
         self.equations = Kernel([self.w, self.p, self.face], [self.F, ca.jacobian(self.F, self.w)], matrices=[1])
         self.single = Buffered(self.equations.function)  # for the inner loop of a continuation
         self.jacobian = Kernel([self.w, self.p], [self.A], matrices=[0])
@@ -276,16 +277,27 @@ class Algebra:
         return ca.substitute(expression, self._old, self._new)
 
 
-def _quotients(model: Model) -> list[tuple[Any, tuple[int, ...]]]:
+_algebra = compiled(Algebra)
+
+
+@compiled
+def _whole(symbols: Dynamics) -> Kernel:
+    return Kernel([symbols.z, symbols.u, symbols.p], [symbols.rhs, ca.jacobian(symbols.rhs, symbols.z)], matrices=[1])
+
+
+@compiled
+def _quotients(symbols: Dynamics) -> tuple[Any, list[tuple[int, ...]]]:
     """For each state x, its equation without the factors x and 1 - x, and the faces that those factors give."""
-    found, definitions = [], model.definitions
-    for state, equation in model.equations.items():
-        tree, name, faces = equation.tree, ("name", state), []
-        for face, factor in ((ZERO, name), (ONE, ("sum", ((1, expressions.ONE), (-1, name))))):
+    structure, quotients, found = symbols.structure, {}, dict[str, tuple[int, ...]]()
+    definitions = plain_definitions(structure, [structure.axis.split(name)[0] for name in symbols.inputs])
+    for state, equation in structure.equations.items():
+        tree, faces = equation.tree, []
+        for face, factor in ((ZERO, Name(state)), (ONE, Number(1.0) - Name(state))):
             for _ in range(8):
                 if not (quotient := cancel(tree, factor, definitions)):
                     break
                 tree = quotient
                 faces.append(face)
-        found.append((tree, tuple(dict.fromkeys(faces))))
-    return found
+        quotients[state] = symbols.each(Expression.of(tree, equation.key))
+        found |= dict.fromkeys(structure.flat([state]), tuple(dict.fromkeys(faces)))
+    return symbols.stacked(quotients), [found[state] for state in symbols.states]

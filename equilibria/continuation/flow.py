@@ -7,9 +7,9 @@ import warnings
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Buffered, Kernel, column
-from ...models.dynamics import symbols_of
-from .field import ONE, ZERO, Field
+from ...models.compiled import Array, Buffered, Kernel, column, compiled
+from ...models.dynamics import Dynamics, dynamics
+from .field import ONE, ZERO, Algebra, Field
 
 
 class Flow:
@@ -23,25 +23,10 @@ class Flow:
             natural = natural or "log" * (field.names[k] in field.model.compartments)
             kind = field.model.coordinates.get(field.names[k], natural)
             kinds[k] = kind if x > 0 and (kind == "log" or x < 1) else ""
-        self.symbols = symbols_of(field.model, field.free, kinds)
+        self.symbols = dynamics(field.model.structure, field.free, kinds)
         self.kinds = [kinds[k] for k in field.kept]
         self.sizes = np.where([bool(kind) for kind in self.kinds], 1.0, field.scale[: self.n])
-        self.slope, self.slopes, self._states = field.built(("flow", *kinds), self._build)
-
-    def _build(self) -> tuple[Buffered, Kernel, Kernel]:
-        s, field, a = self.symbols, self.field, self.field.algebra
-        z, y = (column(symbols[k] for k in field.kept) for symbols in (s.z, s.x))
-        old = ca.vertcat(s.t, *(s.z[k] for k in field.dropped))
-        p = ca.vertcat(s.p, ca.SX.sym("start", len(field.sizes)))
-        named = a.values.function(ca.vertcat(y, s.u), p)
-        f = ca.substitute(
-            column(s.rhs[k] for k in field.kept), old, ca.vertcat(ca.SX(0), *(named[k] for k in field.dropped))
-        )
-        return (
-            Buffered(ca.Function("slope", [z, s.u, p], [ca.densify(f)])),
-            Kernel([z, s.u, p], [f, ca.jacobian(f, z), ca.jacobian(f, s.u)], matrices=[1, 2]),
-            Kernel([z, s.u], [ca.vertcat(y, s.u)]),
-        )
+        self.slope, self.slopes, self._states = _flow(self.symbols, field.algebra)
 
     def encode(self, w: Array) -> Array:
         whole = np.ones(len(self.field.sizes))
@@ -71,3 +56,17 @@ class Flow:
             )
         done = report["message"] == "Integration successful." and np.isfinite(way).all()
         return (way, np.append(0, report["nst"])) if done else None
+
+
+@compiled
+def _flow(s: Dynamics, a: Algebra) -> tuple[Buffered, Kernel, Kernel]:
+    z, y = (column(symbols[k] for k in a.kept) for symbols in (s.z, s.x))
+    old = ca.vertcat(s.t, *(s.z[k] for k in a.dropped))
+    p = ca.vertcat(s.p, ca.SX.sym("start", len(s.states)))
+    named = a.values.function(ca.vertcat(y, s.u), p)
+    f = ca.substitute(column(s.rhs[k] for k in a.kept), old, ca.vertcat(ca.SX(0), *(named[k] for k in a.dropped)))
+    return (
+        Buffered(ca.Function("slope", [z, s.u, p], [ca.densify(f)])),
+        Kernel([z, s.u, p], [f, ca.jacobian(f, z), ca.jacobian(f, s.u)], matrices=[1, 2]),
+        Kernel([z, s.u], [ca.vertcat(y, s.u)]),
+    )

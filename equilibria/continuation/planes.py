@@ -5,11 +5,11 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Kernel
+from ...models.compiled import Array, Kernel, compiled
 from . import roots, spectra
 from .arclength import BOUNDARY, RANGE_END, Node, Path, Steps
 from .branches import Traced, room_in_range, same_point
-from .field import FREE, SLACK, Field
+from .field import FREE, SLACK, Algebra, Field
 
 MAX_CURVES = 40
 TAKENS = "Bogdanov-Takens point"
@@ -42,19 +42,21 @@ class _Locus(Path):
         return node
 
 
+@compiled
+def _fold_equations(a: Algebra) -> Kernel:
+    n = a.n
+    q, numbers = ca.SX.sym("q", n), ca.SX.sym("numbers", 2 * n + 1)
+    v, rows = ca.vertcat(a.w, q), ca.vertcat(a.F, ca.jtimes(a.F, a.y, q * numbers[:n]), ca.sumsqr(q) - 1)
+    return Kernel([v, a.p, a.face, numbers], [rows, ca.jacobian(rows, v)])
+
+
 class FoldCurve(_Locus):
     """F = 0, F_y q = 0 and |q| = 1."""
 
     def __init__(self, field: Field, face: Array) -> None:
         super().__init__(field, face, 0)
-        self.kernel = field.built("fold curve", self._build)
+        self.kernel = _fold_equations(field.algebra)
         self.left: Array | None = None
-
-    def _build(self) -> Kernel:
-        a, n = self.field.algebra, self.n
-        q, numbers = ca.SX.sym("q", n), ca.SX.sym("numbers", 2 * n + 1)
-        v, rows = ca.vertcat(a.w, q), ca.vertcat(a.F, ca.jtimes(a.F, a.y, q * numbers[:n]), ca.sumsqr(q) - 1)
-        return Kernel([v, a.p, a.face, numbers], [rows, ca.jacobian(rows, v)])
 
     def start(self, w: Array) -> Node | None:
         return self.begin(np.append(w, np.linalg.svd(self.field.jacobian(w))[2][-1]))
@@ -93,20 +95,22 @@ class FoldCurve(_Locus):
         return node
 
 
+@compiled
+def _hopf_equations(a: Algebra) -> Kernel:
+    n = a.n
+    q, kappa, numbers = ca.SX.sym("q", n), ca.SX.sym("kappa"), ca.SX.sym("numbers", 2 * n + 1)
+    scale, rate, across = numbers[:n], numbers[n], numbers[n + 1 :]
+    twice = a.A @ (a.A @ (q * scale)) / scale / rate**2
+    v, rows = ca.vertcat(a.w, q, kappa), ca.vertcat(a.F, twice + kappa * q, ca.sumsqr(q) - 1, ca.dot(across, q))
+    return Kernel([v, a.p, a.face, numbers], [rows, ca.jacobian(rows, v)])
+
+
 class HopfCurve(_Locus):
     """F = 0, (A^2 + kappa) q = 0, |q| = 1 and q across a fixed vector. Kappa, the frequency squared, may pass 0."""
 
     def __init__(self, field: Field, face: Array) -> None:
         super().__init__(field, face, 1)
-        self.kernel = field.built("hopf curve", self._build)
-
-    def _build(self) -> Kernel:
-        a, n = self.field.algebra, self.n
-        q, kappa, numbers = ca.SX.sym("q", n), ca.SX.sym("kappa"), ca.SX.sym("numbers", 2 * n + 1)
-        scale, rate, across = numbers[:n], numbers[n], numbers[n + 1 :]
-        twice = a.A @ (a.A @ (q * scale)) / scale / rate**2
-        v, rows = ca.vertcat(a.w, q, kappa), ca.vertcat(a.F, twice + kappa * q, ca.sumsqr(q) - 1, ca.dot(across, q))
-        return Kernel([v, a.p, a.face, numbers], [rows, ca.jacobian(rows, v)])
+        self.kernel = _hopf_equations(field.algebra)
 
     def _split(self, w: Array, kappa: float) -> tuple[Array, Array]:
         """The Jacobian, and an orthogonal basis whose last two rows span the critical plane."""

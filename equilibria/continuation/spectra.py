@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Kernel
-from .field import Field
+from ...models.compiled import Array, Kernel, compiled
+from .field import Algebra, Field
 
 
 def nearest_zero(values: Array) -> float:
@@ -38,18 +38,18 @@ def frequency_of(spectrum: Array) -> float:
     return float(abs(one.imag)) if abs(one - other.conjugate()) <= 1e-6 * abs(one.imag) else 0.0
 
 
+@compiled
+def _forms(s: Algebra) -> Kernel:
+    a, b = ca.SX.sym("a", s.n), ca.SX.sym("b", s.n)
+    along_a, along_b = (ca.jacobian(s.A @ direction, s.y) for direction in (a, b))
+    third = [ca.jacobian(part, s.y) for part in (along_a @ a - along_b @ b, 2 * along_a @ b)]
+    return Kernel([s.w, s.p, a, b], [along_a, along_b, *third], range(4))
+
+
 def forms(field: Field, w: Array, q: Array) -> tuple[Array, Array]:
     """The matrices of B(q, .) and C(q, q, .), the second and third derivatives, in scaled states."""
-
-    def build() -> Kernel:
-        s = field.algebra
-        a, b = ca.SX.sym("a", field.n), ca.SX.sym("b", field.n)
-        along_a, along_b = (ca.jacobian(s.A @ direction, s.y) for direction in (a, b))
-        third = [ca.jacobian(part, s.y) for part in (along_a @ a - along_b @ b, 2 * along_a @ b)]
-        return Kernel([s.w, s.p, a, b], [along_a, along_b, *third], range(4))
-
     scale = field.scale[: field.n]
-    parts = field.built("forms", build)(w, field.p, q.real * scale, q.imag * scale)
+    parts = _forms(field.algebra)(w, field.p, q.real * scale, q.imag * scale)
     similar = scale / scale[:, None]
     return (parts[0] + 1j * parts[1]) * similar, (parts[2] + 1j * parts[3]) * similar
 

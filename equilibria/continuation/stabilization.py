@@ -15,16 +15,17 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Kernel, column
+from ...models.compiled import Array, Kernel, column, compiled
 from ...models.errors import InputError, count, number
 from ...models.expressions import Constraint, Expression
 from ...models.model import Model
 from ...models.progress import Stopwatch, phase
-from ...models.results import Certificate, Check, Result, Table
+from ...models.results import Certificate, Check, Optimality, Result, Table
+from ...ocp.nlp.multistart import multistart
 from ...ocp.nlp.program import Outcome, Program
 from ...ocp.solvers.catalogue import Solver
 from . import roots
-from .field import FREE, Field, read_parameters
+from .field import FREE, Algebra, Field, read_parameters
 from .steady import spectrum_check, table_of
 
 MAX_STATES = 14
@@ -43,7 +44,7 @@ class Stabilization(Result):
     optima: tuple[dict[str, Any], ...] = ()
 
     def results(self) -> dict[str, Any]:
-        names = ("design", "objective", "margin", "equilibrium", "optima")
+        names = ("design", "objective", "optimality", "margin", "equilibrium", "optima")
         return {name: getattr(self, name) for name in names} if self.design else {}
 
     def tables(self) -> dict[str, Table]:
@@ -75,8 +76,8 @@ def stabilize(
     search = Search(field, cost, rules, margin)
     method = {"name": "multistart", "solver": chosen.name, "starts": starts, "tolerance": tolerance, "seed": seed}
     tried = []
-    for w, face in search.starts(starts, np.random.default_rng(seed)):
-        w, outcome = search.descend(w, face, chosen, tolerance)
+    drawn = search.starts(starts, np.random.default_rng(seed))
+    for _, (w, outcome) in multistart(lambda start: search.descend(*start, chosen, tolerance), drawn):
         with phase("verify"):
             tried.append((w, outcome, Certificate(tuple(search.checks(w, outcome)))))
     if not tried:
@@ -105,6 +106,7 @@ def stabilize(
         equilibrium=field.describe(w),
         optima=tuple(optima),
         certificate=certificate,
+        optimality=Optimality.LOCAL,
         claim=f"The best local optimum from {len(tried)} starts. Its steady state is locally stable.",
         method=method,
         warnings=("Only one start reached this optimum; raise method.starts to look for a better.",) * lonely,
@@ -120,34 +122,11 @@ class Search:
         if field.n > MAX_STATES:
             raise InputError("model", f"stabilize takes up to {MAX_STATES} independent states, not {field.n}.")
         self.field, self.rules, self.margin, self.cost_size = field, rules, margin, 1.0
-        formulas = (cost, *(rule.left for rule in rules), *(rule.right for rule in rules))
-        for formula in formulas:
+        for formula in (cost, *(rule.excess for rule in rules)):
             if "t" in formula.names:
                 raise InputError(formula.key, "a steady state has no time t.")
-        self.program, self.kernel = field.built(("stabilize", formulas), lambda: self._build(formulas))
-
-    def _build(self, formulas: tuple[Expression, ...]) -> tuple[Program, Kernel]:
-        field, a, n, m = self.field, self.field.algebra, self.field.n, len(self.rules)
-        values = a.reduce(column(map(field.symbols.of, formulas)))
-        excess = column(values[1 + k] - values[1 + m + k] for k in range(m))
-        factors, margin, speed = ca.SX.sym("factors", n), ca.SX.sym("margin"), ca.SX.sym("speed")
-        product = [ca.SX(1)]
-        for k in range(0, n, 2):
-            product = _times(product, [1, *(factors[j] for j in range(k, min(k + 2, n)))])
-        mismatch = column(_characteristic((a.A + margin * ca.SX.eye(n)) / speed)[1:]) - column(product[1:])
-        limited = [k for k in field.ranged.tolist() if k not in field.kept]
-        rows = ca.vertcat(a.F, mismatch, excess, *(a.named[k] for k in limited))
-        natural = ca.vertcat(a.w, factors)
-        x, units = ca.SX.sym("x", natural.numel()), ca.SX.sym("units", natural.numel())
-        weights = ca.SX.sym("weights", rows.numel() + 1)
-        scaled = ca.substitute(ca.vertcat(values[0], rows) * weights, natural, x * units)
-        states = [field.names[k] for k in field.kept]
-        row_names = [f"steady {name}" for name in states] + [f"coefficient {k + 1}" for k in range(n)]
-        row_names += [rule.text for rule in self.rules] + [f"range of {field.names[k]}" for k in limited]
-        names = [*states, *field.free, *(f"factor_{k}" for k in range(n))], row_names
-        p = ca.vertcat(a.p, a.face, margin, speed, units, weights)
-        kernel = Kernel([a.w, a.p], [values, ca.jacobian(excess, a.w)], matrices=[1])
-        return Program(x, scaled[0], scaled[1:], p, names=lambda: names), kernel
+        limited = tuple(k for k in field.ranged.tolist() if k not in field.kept)
+        self.program, self.kernel = _program(field.algebra, cost, rules, limited)
 
     def cost(self, w: Array) -> float:
         return float(self.kernel(w, self.field.p)[0][0])
@@ -257,6 +236,34 @@ class Search:
             Check("optimality", outcome.stationarity if outcome.status == "optimal" else np.inf, 1e-5),
         ]
         return checks + [Check(r.text, float(v), 1e-6) for r, v in zip(self.rules, self.violations(w)[0], strict=True)]
+
+
+@compiled
+def _program(
+    a: Algebra, cost: Expression, rules: tuple[Constraint, ...], limited: tuple[int, ...]
+) -> tuple[Program, Kernel]:
+    """The program, and the cost and constraints with their slopes. The values that are `limited` have ranges."""
+    n, m = a.n, len(rules)
+    formulas = (cost, *(rule.left for rule in rules), *(rule.right for rule in rules))
+    values = a.reduce(column(map(a.symbols.of, formulas)))
+    excess = column(values[1 + k] - values[1 + m + k] for k in range(m))
+    factors, margin, speed = ca.SX.sym("factors", n), ca.SX.sym("margin"), ca.SX.sym("speed")
+    product = [ca.SX(1)]
+    for k in range(0, n, 2):
+        product = _times(product, [1, *(factors[j] for j in range(k, min(k + 2, n)))])
+    mismatch = column(_characteristic((a.A + margin * ca.SX.eye(n)) / speed)[1:]) - column(product[1:])
+    rows = ca.vertcat(a.F, mismatch, excess, *(a.named[k] for k in limited))
+    natural = ca.vertcat(a.w, factors)
+    x, units = ca.SX.sym("x", natural.numel()), ca.SX.sym("units", natural.numel())
+    weights = ca.SX.sym("weights", rows.numel() + 1)
+    scaled = ca.substitute(ca.vertcat(values[0], rows) * weights, natural, x * units)
+    states = [a.names[k] for k in a.kept]
+    row_names = [f"steady {name}" for name in states] + [f"coefficient {k + 1}" for k in range(n)]
+    row_names += [rule.text for rule in rules] + [f"range of {a.names[k]}" for k in limited]
+    names = [*states, *a.symbols.inputs, *(f"factor_{k}" for k in range(n))], row_names
+    p = ca.vertcat(a.p, a.face, margin, speed, units, weights)
+    kernel = Kernel([a.w, a.p], [values, ca.jacobian(excess, a.w)], matrices=[1])
+    return Program(x, scaled[0], scaled[1:], p, names=lambda: names), kernel
 
 
 def _times(one: list[Any], other: list[Any]) -> list[Any]:

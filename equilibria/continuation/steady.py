@@ -8,14 +8,14 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Kernel
+from ...models.compiled import Array, Kernel, compiled
 from ...models.errors import count, number
 from ...models.model import Model
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
 from ...ocp.solvers.catalogue import Solver
 from . import roots
-from .field import Field, require_newton
+from .field import Algebra, Field, require_newton
 from .portrait import portrait
 
 MAX_STARTS = 20_000
@@ -177,12 +177,15 @@ def _sort_out(field: Field, points: Array) -> tuple[list[Array], list[tuple[int,
     return isolated, families, list(dict.fromkeys(warnings))
 
 
+@compiled
+def _slopes(a: Algebra) -> Kernel:
+    pairs = [(top, bottom) for top in (a.f, a.named) for bottom in (a.y, a.symbols.p)]
+    return Kernel([a.w, a.p], [ca.jacobian(*pair) for pair in pairs], range(4))
+
+
 def _elasticities(field: Field, w: Array) -> dict[str, dict[str, float]] | None:
     """(p/q) dq/dp for each state and output q that is not zero, by the implicit function theorem."""
-    a, constants = field.algebra, field.symbols.p
-    pairs = [(top, bottom) for top in (a.f, a.named) for bottom in (a.y, constants)]
-    kernel = field.built("elasticities", lambda: Kernel([a.w, a.p], [ca.jacobian(*pair) for pair in pairs], range(4)))
-    f_y, f_p, q_y, q_p = kernel(w, field.p)
+    f_y, f_p, q_y, q_p = _slopes(field.algebra)(w, field.p)
     if not np.isfinite(f_y).all() or len(roots.null_space(field, w)):
         return None
     with np.errstate(all="ignore"):

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Kernel
+from ...models.compiled import Array, Kernel, compiled
 from ...models.errors import InputError, SolveError, choice, table
 from ...models.integration.curves import Curve
 from ...models.model import read_value
 from ...models.results import Certificate, Check
 from ...ocp.nlp.collocation import split
 from .game import Game
-from .marching import PLACES, march
+from .marching import PLACES, March, march
 from .mesh import even_mesh, local_errors, most_steps, sampled, stable_parts
-from .system import KNOBS, SHARP, System
+from .system import KNOBS, SHARP, Equations, System
 
 _TRIALS = 12
 
@@ -39,14 +39,9 @@ def play(system: System, mesh: Array, x: Array, a: Array, p: Array) -> Played:
     """
     e = system.equations
     p[..., KNOBS.index("(smoothing)")] = SHARP
-    z = system.mix(e.once("passed under", lambda: Kernel([e.x, e.a, e.p], [e.passed]))(x, a, p)[0])
-    u = march(system, "values", mesh, system.terminal(x[-1, -1])[0], np.concatenate([x, z], axis=-1), p)
-
-    def build() -> Kernel:
-        excess = ca.dot(e.x[: system.nu], e.hamiltonian - e.respond(e.hamiltonian))
-        return Kernel([e.x, e.u, e.z, e.a, e.p], [ca.cse(excess)])
-
-    excess = e.once("excess", build)(x, u, z, a, p)[0][..., 0]
+    z = system.mix(_passed_under(e)(x, a, p)[0])
+    u = march(system, March.VALUES, mesh, system.terminal(x[-1, -1])[0], np.concatenate([x, z], axis=-1), p)
+    excess = _excess(e)(x, u, z, a, p)[0][..., 0]
     return Played(x, u, np.diff(mesh) @ (np.array([1, 4, 1]) / 6 @ excess))
 
 
@@ -61,7 +56,7 @@ def certify(system: System, path: Curve, tolerance: float, effort: int = 1) -> t
     p = system.data_on(mesh, PLACES)
     y = path.on(mesh, PLACES).reshape(*p.shape[:-1], -1)
     a, scale = system.at("choice", y, p), system.scale(y)
-    played = play(system, mesh, march(system, "shares under", mesh, game.start, a, p), a, p)
+    played = play(system, mesh, march(system, March.SHARES_UNDER, mesh, game.start, a, p), a, p)
     names = system.names
 
     def worst(name: str, faults: Array, times: Array, allowed: float, names: list[str] = names) -> Check:
@@ -94,14 +89,14 @@ def _undercut(system: System, path: Curve, every: int) -> Array:
     y, p = (part[::every] for part in (y, p))
     p[..., KNOBS.index("(smoothing)")] = SHARP
     z = system.met(y, p)
-    low, high, best, least = system.call("box", lambda e: [e.low, e.high, e.choice, e.hamiltonian], y, z, p)
+    low, high, best, least = system.call(("low", "high", "choice", "hamiltonian"), y, z, p)
     reach = 10 * (1 + np.abs(best))
     low, high = np.maximum(low, best - reach), np.minimum(high, best + reach)
     draws = np.random.default_rng(0).random((len(y), _TRIALS, 1, best.shape[-1]))
     draws[:, :4] = draws[:, :4].round()
     trials = low + draws * (high - low)
     trials[:, -4:] = best + (trials[:, -4:] - best) * np.array([0.1, 0.03, 0.01, 0.001])[:, None, None]
-    tried = e.once("hamiltonian", lambda: Kernel([e.y, e.z, e.a, e.p], [e.hamiltonian]))(y, z, trials, p)[0]
+    tried = _hamiltonian(e)(y, z, trials, p)[0]
     return np.fmax.reduce(least - tried, axis=1, initial=0) * system.game.horizon
 
 
@@ -121,15 +116,11 @@ def exploitability(game: Game, policy: Mapping[str, Any]) -> Any:
         entries = game.model.by_group(key, source) if many else [source]
         rules[f"(policy {k})"] = tuple(read_value(key, entry) for entry in entries) if many else read_value(key, source)
     system = System(game, rules)
-    e = system.equations
-    rule = ca.vertcat(*(e.scope.name(name, "problem.policy") for name in rules))
-    if ca.depends_on(rule, ca.vertcat(e.z, e.a)):
-        raise InputError("problem.policy", "a policy may use time, parameters and shares, but no mixing or control.")
-    follow = e.once("policy", lambda: Kernel([e.x, e.p], [rule, e.low, e.high]))
+    follow = _policy(system.equations)
     mesh, last = even_mesh(system, 200), np.full(system.groups, np.inf)
     while len(mesh) <= most_steps(system):
         p = system.data_on(mesh, PLACES)
-        x = march(system, "shares by rule", mesh, game.start, p[..., :0], p)
+        x = march(system, March.SHARES_BY_RULE, mesh, game.start, p[..., :0], p)
         a, low, high = follow(x, p)
         with np.errstate(all="ignore"):
             gain = play(system, mesh, x, a, p).gain
@@ -140,3 +131,26 @@ def exploitability(game: Game, policy: Mapping[str, Any]) -> Any:
             return np.maximum(gain, 0) if game.model.groups else max(float(gain[0]), 0.0)
         mesh, last = split(mesh, 2), gain
     raise SolveError("The exploitability of this policy does not settle as the steps shrink.")
+
+
+@compiled
+def _passed_under(e: Equations) -> Kernel:
+    return Kernel([e.x, e.a, e.p], [e.passed])
+
+
+@compiled
+def _hamiltonian(e: Equations) -> Kernel:
+    return Kernel([e.y, e.z, e.a, e.p], [e.hamiltonian])
+
+
+@compiled
+def _excess(e: Equations) -> Kernel:
+    excess = ca.dot(e.x[: e.u.numel()], e.hamiltonian - e.respond(e.hamiltonian))
+    return Kernel([e.x, e.u, e.z, e.a, e.p], [ca.cse(excess)])
+
+
+@compiled
+def _policy(e: Equations) -> Kernel:
+    if ca.depends_on(e.rule, ca.vertcat(e.z, e.a)):
+        raise InputError("problem.policy", "a policy may use time, parameters and shares, but no mixing or control.")
+    return Kernel([e.x, e.p], [e.rule, e.low, e.high])

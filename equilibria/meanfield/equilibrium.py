@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...models.compiled import Array, column
+from ...models.compiled import Array
 from ...models.errors import InputError
 from ...models.expressions import Expression
 from ...models.integration.curves import Curve, spread
@@ -138,7 +138,7 @@ class Equilibrium(Result):
         system = System(self.game, smoothing=self.smoothing)
         formulas = tuple(Expression.read("expression", source) for source in expressions)
         y, p = self.path(times).reshape(*times.shape, system.groups, -1), system.data(times)
-        return system.call(formulas, lambda e: [column(map(e.scope, formulas))], y, system.met(y, p), p)[0]
+        return system.call((formulas,), y, system.met(y, p), p)[0]
 
     def _shaped(self, values: Array) -> Any:
         return values if self.groups else float(values[0])

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...models.bounds import Bounds
+from ...models.dynamics import plain_definitions
 from ...models.errors import InputError, choice, positive, table
-from ...models.expressions import Expression
+from ...models.expressions import Expression, Name, Node, reach
 from ...models.groups import UNBOUNDED, GroupedModel
 from ...models.model import Model, check_name
 
@@ -27,7 +28,7 @@ class Game:
 
     def __init__(
         self,
-        model: Model | GroupedModel,
+        model: Model,
         horizon: float,
         *,
         controls: Mapping[str, Any] | None = None,
@@ -76,15 +77,27 @@ class Game:
 
     def uses(self, formulas: Iterable[Expression]) -> set[str]:
         """Every name on which the formulas depend, directly or through definitions."""
-        known: dict[str, Any] = {**self.model.member.outputs, **self.model.parameters}
-        found, waiting = set[str](), [name for formula in formulas for name in formula.names]
-        while waiting:
-            if (name := waiting.pop()) not in found:
-                found.add(name)
-                value = None if name in self.controls else known.get(name)
-                for entry in value if isinstance(value, tuple) else [value]:
-                    waiting += entry.names if isinstance(entry, Expression) else ()
-        return found
+        return reach(formulas, self._definitions)
+
+    def within(self, formula: Expression, state: str) -> Expression:
+        """A formula as a person in a state reads it: a control that several states use is their own, as in a[S]."""
+        own = {
+            control: Name(name) for name, (control, where) in self.choices.items() if where == state and name != control
+        }
+        definitions = plain_definitions(self.model.structure, self.controls) if own else {}
+
+        def rule(node: Node) -> Node:
+            if isinstance(node, Name) and node.name in definitions and own.keys() & self.uses([Expression.of(node)]):
+                return definitions[node.name].rewrite(rule)
+            return own.get(node.name, node) if isinstance(node, Name) else node
+
+        return formula.rewritten(rule) if own else formula
+
+    @property
+    def _definitions(self) -> dict[str, tuple[Expression, ...]]:
+        structure = self.model.structure
+        apart = {*self.controls, *structure.axis.mixing, *structure.axis.totals}
+        return {name: formulas for name, formulas in structure.definitions.items() if name not in apart}
 
     def _choices(self) -> dict[str, tuple[str, str]]:
         """Each (control, state) that is chosen, by the name under which it is reported: a, or a[S] and a[I]."""

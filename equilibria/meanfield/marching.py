@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import enum
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Buffered
+from ...models.compiled import Array, Buffered, compiled
 from ...models.integration.curves import Curve
+from ...models.integration.runge_kutta import rk4_step
 from .system import Equations, System
 
 PLACES = (0.0, 0.5, 1.0)  # where in a step the classical Runge-Kutta method looks
@@ -16,23 +18,33 @@ _CHUNK = 10
 _UNROLLED = 50_000  # operations, up to which the loop over the groups is written out, which runs faster
 
 
-def _parts(e: Equations, kind: str) -> tuple[Any, list[Any], Any, Any]:
+class March(enum.Enum):
+    SHARES = enum.auto()  # people respond to the present shares, with the costs-to-go given
+    SHARES_UNDER = enum.auto()  # the controls are given
+    SHARES_BY_RULE = enum.auto()
+    VALUES = enum.auto()  # one person's best response to a given population
+    FROZEN_SHARES = enum.auto()  # Euler steps, with the mixing and the controls given
+    FROZEN_VALUES = enum.auto()
+
+
+def _parts(e: Equations, kind: March) -> tuple[Any, list[Any], Any, Any]:
     """The state of a march, what it is given, its slope, and what groups pass on if it recomputes the mixing."""
-    if kind == "shares":  # people respond to the present shares, with the costs-to-go given
-        return e.x, [e.u], e.slope[: e.x.numel()], e.respond(e.passed)
-    if kind == "shares under":  # the controls are given
-        return e.x, [e.a], e.drift, e.passed
-    if kind == "shares by rule":
-        rule = ca.vertcat(*(e.scope.name(f"(policy {k})", "problem.policy") for k in range(e.a.numel())))
-        return e.x, [], ca.substitute(e.drift, e.a, rule), ca.substitute(e.passed, e.a, rule)
-    if kind == "values":  # one person's best response to a given population
-        return e.u, [e.x, e.z], e.slope[e.x.numel() :], None
-    if kind == "frozen shares":
-        return e.x, [e.z, e.a], e.drift, None
+    match kind:
+        case March.SHARES:
+            return e.x, [e.u], e.slope[: e.x.numel()], e.respond(e.passed)
+        case March.SHARES_UNDER:
+            return e.x, [e.a], e.drift, e.passed
+        case March.SHARES_BY_RULE:
+            return e.x, [], ca.substitute(e.drift, e.a, e.rule), ca.substitute(e.passed, e.a, e.rule)
+        case March.VALUES:
+            return e.u, [e.x, e.z], e.slope[e.x.numel() :], None
+        case March.FROZEN_SHARES:
+            return e.x, [e.z, e.a], e.drift, None
     return e.u, [e.x, e.z, e.a], -e.hamiltonian, None
 
 
-def _build(e: Equations, kind: str, groups: int) -> Buffered:
+@compiled
+def _build(e: Equations, kind: March, groups: int) -> Buffered:
     state, given, slope, passed = _parts(e, kind)
     data = ca.vertcat(ca.SX(0, 1), *given)
     mixes = passed is not None and e.z.numel() > 0
@@ -45,30 +57,28 @@ def _build(e: Equations, kind: str, groups: int) -> Buffered:
     known, numbers = (ca.MX.sym("known", part.numel(), 3 * groups) for part in (data, e.p))
     at = list(zip(ca.horzsplit(known, groups), ca.horzsplit(numbers, groups), strict=True))
 
-    def f(y: Any, place: int) -> Any:
-        return each(y, *at[place], emit(y, *at[place]) @ weights if emit is not None else ca.MX(0, groups))
+    def f(place: float, y: Any) -> Any:
+        there = at[PLACES.index(place)]
+        return each(y, *there, emit(y, *there) @ weights if emit is not None else ca.MX(0, groups))
 
-    first = f(now, 0)
-    if kind.startswith("frozen"):
-        after, middle = now + step * first, now + step / 2 * first
+    if kind in (March.FROZEN_SHARES, March.FROZEN_VALUES):
+        increment = step * f(0.0, now)
+        after, middle = now + increment, now + increment / 2
     else:
-        second = f(now + step / 2 * first, 1)
-        third = f(now + step / 2 * second, 1)
-        last = f(now + step * third, 2)
-        after = now + step / 6 * (first + 2 * (second + third) + last)
-        middle = (now + after) / 2 + step / 8 * (first - last)
+        increment, slopes = rk4_step(f, now, step)
+        after, middle = now + increment, now + increment / 2 + step / 8 * (slopes[0] - slopes[-1])
     one = ca.Function("one", [now, step, known, numbers, weights], [after, middle])
     steps, many, more = (ca.MX.sym("many", part.size1(), part.size2() * _CHUNK) for part in (step, known, numbers))
     loop = one.mapaccum(_CHUNK)(now, steps, many, more, weights)
     return Buffered(ca.Function("march", [now, steps, many, more, weights], loop))
 
 
-def march(system: System, kind: str, mesh: Array, start: Array, given: Array, p: Array) -> Array:
+def march(system: System, kind: March, mesh: Array, start: Array, given: Array, p: Array) -> Array:
     """The state at the `PLACES` of every step, where `given` and `p` are known too. Values march backwards."""
-    run = system.equations.once((kind, system.groups), lambda: _build(system.equations, kind, system.groups))
+    run = _build(system.equations, kind, system.groups)
     steps, path = np.diff(mesh), np.empty((len(mesh) - 1, 3, *start.shape))
     out = path
-    if "values" in kind:
+    if kind in (March.VALUES, March.FROZEN_VALUES):
         steps, given, p, out = -steps[::-1], given[::-1, ::-1], p[::-1, ::-1], path[::-1, ::-1]
     now, lengths, known, numbers, weights = run.inputs
     now[:], weights[:] = start.ravel(), system.weights.ravel()[: len(weights)]

@@ -25,7 +25,7 @@ def even_mesh(system: System, intervals: int) -> Array:
 
 def most_steps(system: System) -> int:
     """The most steps of a march that the limit on memory allows."""
-    return min(200_000, MAX_NUMBERS // (3 * system.groups * (len(system.numbers) + system.nx + system.nu)))
+    return min(200_000, MAX_NUMBERS // (3 * system.groups * (len(system.equations.numbers) + system.nx + system.nu)))
 
 
 def sampled(system: System, path: Curve, places: Any) -> tuple[Array, Array]:

@@ -9,7 +9,9 @@ import numpy as np
 
 from ... import ocp
 from ...models.errors import InputError, shown
-from ...models.expressions import Expression, Tree, write
+from ...models.expressions import Call, Expression, Name
+from ...models.expressions.nodes import total
+from ...models.flattening import spread
 from ...models.groups import UNBOUNDED
 from ...models.integration.curves import Schedule
 from ...models.progress import Stopwatch
@@ -44,6 +46,7 @@ class SocialOptimum(Result):
         game = self.equilibrium.game
         return {
             "social_cost": self.social_cost,
+            "optimality": self.optimality,
             "equilibrium_cost": self.equilibrium.social_cost,
             "price_of_anarchy": self.price_of_anarchy,
             "states": game.model.member.states,
@@ -97,15 +100,14 @@ def plan(game: Game, method: ocp.Method | None = None, *, isolate: bool = False,
             guess[each] = Schedule(tuple(times), tuple(np.clip(course[:, k], low, high)))
             for end, values, sense in zip(game.controls[name], ends, (">=", "<="), strict=True):
                 if np.ptp(values[:, k]):
-                    path.append(f"{each} {sense} {model.spread(end, varying, k).text}")
+                    path.append(f"{each} {sense} {spread(model, end, varying, k).text}")
 
     def mean(costs: dict[str, Expression], key: str) -> Expression:
-        terms = tuple((1, ("product", ((1, ("name", state)), (1, cost.tree)))) for state, cost in costs.items())
-        tree = ("call", "mean", (("sum", terms),)) if terms else ("number", 0.0)
-        return model.spread(Expression("", tree, f"problem.{key}"), varying)
+        mean = Call("mean", (total([Name(state) * cost.tree for state, cost in costs.items()]),))
+        return Expression.of(mean, f"problem.{key}")
 
     costs: Any = {key: mean(getattr(game, key), key) for key in ("running_cost", "terminal_cost")}
-    problem = ocp.Problem(model.flatten(free), controls, game.horizon, path=path, **costs)
+    problem = ocp.Problem(model, controls, game.horizon, path=path, **costs)
     solution = ocp.solve(problem, method or ocp.Collocation(search="local"), guess=guess, strict=False)
     tolerance = (method or ocp.Method()).tolerance
     loss = (solution.objective - alone.social_cost) / max(abs(alone.social_cost), 1e-9)
@@ -118,6 +120,7 @@ def plan(game: Game, method: ocp.Method | None = None, *, isolate: bool = False,
         solution=solution,
         equilibrium=alone,
         certificate=Certificate(checks),
+        optimality=solution.optimality,
         claim=f"The planner's policy beside one equilibrium. {solution.claim}",
         method=solution.method,
         warnings=(*solution.warnings, *[_NO_RATIO] * int(min(alone.social_cost, solution.objective) <= _NO_COST)),
@@ -130,42 +133,18 @@ def _separated(game: Game) -> Game:
     """The same game, in which a control that several states use is one control for each: a[S], a[I]."""
     if all(name == control for name, (control, _) in game.choices.items()):
         return game
-    member = game.model.member
-    definitions = {name: formula for name, formula in member.definitions.items() if name not in game.controls}
-
-    def within(formula: Expression, state: str) -> Expression:
-        own = {control: name for name, (control, where) in game.choices.items() if where == state}
-
-        def walk(tree: Tree) -> Tree:
-            if tree[0] == "name" and tree[1] in definitions and own.keys() & game.uses([definitions[tree[1]]]):
-                return walk(definitions[tree[1]].tree)
-            if tree[0] in ("name", "number"):
-                return (tree[0], own.get(tree[1], tree[1]))
-            if tree[0] == "call":
-                return ("call", tree[1], tuple(map(walk, tree[2])))
-            return (tree[0], tuple((sign, walk(part)) for sign, part in tree[1]))
-
-        return Expression(write(walk(formula.tree)), walk(formula.tree), formula.key)
-
-    several = {control for name, (control, _) in game.choices.items() if name != control}
-    model = game.model.with_member(
-        type(member)(
-            {state: formula for state, formula in member.equations.items() if state not in game.places},
-            rates={" -> ".join(move): within(rate, move[0]) for move, rate in member.rates.items()},
-            outputs={name: formula for name, formula in member.outputs.items() if not several & game.uses([formula])},
-            parameters={name: replace(member.spec(name), default=value) for name, value in member.parameters.items()}
-            | {
-                name: replace(member.spec(control), default=member.parameters.get(control))
-                for name, (control, _) in game.choices.items()
-            },
-            initial=member.initial,
-            labels={name: text for name, text in member.labels.items() if name in (*member.states, "t")},
-        )
-    )
+    member, several = game.model.member, {control for name, (control, _) in game.choices.items() if name != control}
+    rates = {move: game.within(rate, move[0]) for move, rate in member.rates.items()}
+    outputs = {name: formula for name, formula in member.outputs.items() if not several & game.uses([formula])}
+    copies = {
+        name: replace(member.spec(control), default=member.parameters.get(control))
+        for name, (control, _) in game.choices.items()
+    }
+    model = game.model.with_member(member.replaced(rates=rates, outputs=outputs).with_parameters(copies))
     return Game(
         model,
         game.horizon,
         controls={name: game.controls[control] for name, (control, _) in game.choices.items()},
-        running_cost={state: within(cost, state) for state, cost in game.running_cost.items()},
+        running_cost={state: game.within(cost, state) for state, cost in game.running_cost.items()},
         terminal_cost=game.terminal_cost,
     )

@@ -10,15 +10,18 @@ import casadi as ca
 import numpy as np
 
 from ...models.bounds import Bounds
-from ...models.compiled import Array, Kernel
+from ...models.compiled import Array, Kernel, compiled
 from ...models.errors import InputError, choice, count, listed, number, table
-from ...models.expressions import Expression
+from ...models.expressions import Expression, Name, Node
+from ...models.flattening import spread as spread_over
 from ...models.groups import ACROSS
 from ...models.integration.breakpoints import merge
 from ...models.integration.curves import Curve, Schedule, spread
-from ...models.progress import Stopwatch, phase, progress
-from ...models.results import Certificate, Check, Result, Table
+from ...models.progress import Stopwatch, phase
+from ...models.results import Certificate, Check, Optimality, Result, Table
+from ...models.structure import Axis
 from ...ocp.nlp.collocation import scheme, split
+from ...ocp.nlp.multistart import multistart
 from ...ocp.nlp.program import Outcome
 from ...ocp.solvers.catalogue import Solver
 from .equilibrium import Equilibrium
@@ -26,7 +29,7 @@ from .game import Game
 from .mesh import local_errors, refined, sampled
 from .methods import Method
 from .solve import solve
-from .system import Scope, System
+from .system import Equations, System
 from .transcription import Transcription
 
 MAX_KNOTS = 500
@@ -48,7 +51,7 @@ class Regulation(Result):
 
     def results(self) -> dict[str, Any]:
         own = {"objective": self.objective, "baseline": self.baseline, "knots": self.knots, "design": self.design}
-        return own | self.equilibrium.results()
+        return own | {"optimality": self.optimality} | self.equilibrium.results()
 
     def tables(self) -> dict[str, Table]:
         return {"design": {"t": self.knots, **self.design}} | self.equilibrium.tables()
@@ -84,11 +87,9 @@ def regulate(
     starts, random = count("method.starts", starts, 1, 100), np.random.default_rng(count("method.seed", seed, 0, 2**53))
     task = _Task(game, design, knots, (running_cost, terminal_cost), parameters or {}, Solver.read(solver), tolerance)
     with np.errstate(all="ignore"):
-        tried = []
-        for k in range(starts):
-            progress(f"start {k + 1} of {starts}")
-            between = task.low + (task.high - task.low) * (0.5 if k == 1 else random.random(task.low.shape))
-            tried.append(task.start_from(between if k else task.first))
+        shares = [0.5 if k == 1 else random.random(task.low.shape) for k in range(starts)]
+        designs = [task.first, *(task.low + (task.high - task.low) * share for share in shares[1:])]
+        tried = [found for _, found in multistart(task.start_from, designs)]
         best = min(tried, key=lambda found: (not found.outcome.converged, found.outcome.objective))
         for rounds_left in range(4, -1, -1):
             with phase("verify"):
@@ -116,6 +117,7 @@ def regulate(
         equilibrium=fresh,
         baseline=baseline,
         certificate=Certificate(checks),
+        optimality=Optimality.LOCAL,
         claim=f"A local optimum, the best of {len(values)} of {starts} starts, with people in equilibrium.",
         method={"name": "collocation", "solver": task.solver.name, "tolerance": tolerance, "starts": starts}
         | {"intervals": len(best.path.breaks) - 1, "rounding": task.rounding},
@@ -165,27 +167,15 @@ class _Task:
 
     def costs(self, system: System) -> tuple[list[Any], Kernel]:
         """The two costs as CasADi functions of every group's (y, z, p), and as one kernel."""
-        e, model = system.equations, system.game.model
+        model = system.game.model
         varying = model.varying(system.game.choices)
+        totals = {name: spread_over(model, formula, varying).tree for name, formula in model.totals.items()}
 
-        def build() -> tuple[list[Any], Kernel]:
-            point = [ca.SX.sym("all", part.numel(), model.size) for part in (e.y, e.z, e.p)]
-            totals = {name: model.spread(formula, varying) for name, formula in model.totals.items()}
-            formulas = [model.spread(formula, varying) for formula in self.formulas]
-            known, inputs = {}, [e.y, e.z, e.p]
-            for formula in (*formulas, *totals.values()):
-                for name in (name for name in formula.names if name not in totals):
-                    stem, _, group = name.removesuffix("]").rpartition("[")
-                    stem, k = (stem, model.groups.index(group)) if stem and group in model.groups else (name, 0)
-                    value = e.respond(e.scope.name(stem, formula.key))
-                    known[name] = ca.substitute([value], inputs, [part[:, k] for part in point])[0]
-            values = list(map(Scope(known, totals, {}), formulas))
-            return [ca.Function("cost", point, [self.weight * value]) for value in values], Kernel(
-                [*map(ca.vec, point)], values
-            )
+        def rule(node: Node) -> Node:
+            return totals[node.name].rewrite(rule) if isinstance(node, Name) and node.name in totals else node
 
-        key = (*self.formulas, *model.totals.items(), model.groups, model.m.tobytes(), *sorted(varying), self.weight)
-        return e.once(key, build)
+        formulas = tuple(spread_over(model, formula, varying).rewritten(rule) for formula in self.formulas)
+        return _costs(system.equations, Axis(model.groups, tuple(model.m.tolist())), formulas, self.weight)
 
     def under(self, design: Array) -> Game:
         courses = (Schedule(tuple(self.knots), tuple(values)) for values in design.T)
@@ -257,6 +247,19 @@ class _Task:
                 break
             best, self.rounding, (_, path, design) = found, rounding, found
         return best
+
+
+@compiled
+def _costs(e: Equations, axis: Axis, formulas: tuple[Expression, ...], weight: float) -> tuple[list[Any], Kernel]:
+    point = [ca.SX.sym("all", part.numel(), axis.size) for part in (e.y, e.z, e.p)]
+    scope = {}
+    for formula in formulas:
+        for name in formula.names:
+            stem, k = axis.split(name)
+            value = e.respond(e.symbols.look_up(stem, formula.key))
+            scope[name] = ca.substitute([value], [e.y, e.z, e.p], [part[:, k or 0] for part in point])[0]
+    values = [formula.evaluate(scope) for formula in formulas]
+    return [ca.Function("cost", point, [weight * value]) for value in values], Kernel([*map(ca.vec, point)], values)
 
 
 def _read_knots(knots: Any, horizon: float) -> Array:

@@ -17,7 +17,7 @@ from ...ocp.solvers.catalogue import Solver
 from .certificate import certify
 from .equilibrium import Equilibrium
 from .game import Game
-from .marching import PLACES, march
+from .marching import PLACES, March, march
 from .mesh import MAX_NUMBERS, even_mesh, local_errors, most_steps, refined, sampled, stable_parts
 from .methods import Collocation, FixedPoint, Method, Sweeps
 from .structured import newton
@@ -71,7 +71,7 @@ def _undefined(system: System) -> str:
     game, mesh = system.game, even_mesh(system, min(2000, most_steps(system)))
     p = system.data_on(mesh, PLACES)
     u = np.zeros((*p.shape[:-1], system.nu))
-    x = march(system, "shares", mesh, game.start, u, p)
+    x = march(system, March.SHARES, mesh, game.start, u, p)
     slopes = system.slope(np.concatenate([x, u], axis=-1), p)[:, 0]
     for step, group, entry in np.argwhere(~np.isfinite(slopes)):
         if np.abs(x[step, 0, group, : system.nu]).max() <= 2:

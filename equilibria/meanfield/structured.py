@@ -11,11 +11,11 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Kernel
+from ...models.compiled import Array, Kernel, compiled
 from ...models.integration.curves import Curve
 from ...models.progress import count_iterations
 from ...ocp.nlp.collocation import Scheme
-from .system import System
+from .system import Equations, System
 
 
 class Collocated:
@@ -52,11 +52,7 @@ class Collocated:
         system, e, stages = self.system, self.system.equations, y[:-1, 1:]
         (N, d, K, n), nz = stages.shape, system.nz
 
-        def derivatives() -> Kernel:
-            pairs = (e.slope, e.y), (e.slope, e.z), (e.respond(e.passed), e.y)
-            return Kernel([e.y, e.z, e.p], [ca.jacobian(*pair) for pair in pairs], (0, 1, 2))
-
-        by_y, by_z, passing = e.once("derivatives", derivatives)(stages, system.met(stages, self.p), self.p)
+        by_y, by_z, passing = _derivatives(e)(stages, system.met(stages, self.p), self.p)
         gain = self.gain[:, None, :, None, :, None]
         own = (-gain * by_y.transpose(0, 2, 3, 1, 4)[:, :, None]).reshape(N, K, d * n, d * n)
         inverse = np.linalg.inv(own + np.eye(d * n))
@@ -144,3 +140,9 @@ def newton(system: System, scheme: Scheme, mesh: Array, guess: Curve, tolerance:
                 return None
             step = None
     return None
+
+
+@compiled
+def _derivatives(e: Equations) -> Kernel:
+    pairs = (e.slope, e.y), (e.slope, e.z), (e.respond(e.passed), e.y)
+    return Kernel([e.y, e.z, e.p], [ca.jacobian(*pair) for pair in pairs], (0, 1, 2))

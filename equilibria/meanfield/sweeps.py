@@ -9,7 +9,7 @@ import numpy as np
 from ...models.compiled import Array
 from ...models.integration.curves import Curve
 from ...models.progress import count_iterations
-from .marching import PLACES, curve_of, march
+from .marching import PLACES, March, curve_of, march
 from .system import System
 
 _MEMORY = 8
@@ -40,8 +40,8 @@ def sweep(system: System, mesh: Array, tolerance: float, limit: int, start: Curv
     last, change, mixing = None, np.nan, 1.0
     for done in range(limit):
         count_iterations(1)
-        u = march(system, "values", mesh, system.terminal(field[-1, -1, :, :nx])[0], field, p)
-        y = np.concatenate([march(system, "shares", mesh, first, u, p), u], axis=-1)
+        u = march(system, March.VALUES, mesh, system.terminal(field[-1, -1, :, :nx])[0], field, p)
+        y = np.concatenate([march(system, March.SHARES, mesh, first, u, p), u], axis=-1)
         image = np.concatenate([y[..., :nx], system.met(y, p)], axis=-1)
         residual = (image - field).ravel()
         before, change = change, float(np.abs(residual).max())
@@ -78,10 +78,10 @@ def iterate(system: System, mesh: Array, damping: float, tolerance: float, limit
         count_iterations(1)
         ends, numbers = y[:, ::2], p[:, ::2]
         z = system.met(ends, numbers)
-        chosen = system.call("choice", lambda e: [e.choice], ends, z, numbers)[0]
+        chosen = system.call(("choice",), ends, z, numbers)[0]
         given[:, ::2] = np.concatenate([ends[..., :nx], z, chosen], axis=-1)
-        x = march(system, "frozen shares", mesh, first, given[..., nx:], p)
-        u = march(system, "frozen values", mesh, system.terminal(x[-1, -1])[0], given, p)
+        x = march(system, March.FROZEN_SHARES, mesh, first, given[..., nx:], p)
+        u = march(system, March.FROZEN_VALUES, mesh, system.terminal(x[-1, -1])[0], given, p)
         step = np.concatenate([x, u], axis=-1) - y
         y += damping * step
         if not (change := float(np.abs(step / system.scale(y)).max())) > tolerance:

@@ -6,19 +6,23 @@ mixing terms z. Arrays end in (groups, entries), and p holds the time, three kno
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Kernel, built_once, column
-from ...models.errors import InputError, unknown
-from ...models.expressions import Expression, evaluate
+from ...models.compiled import Array, Kernel, column, compiled
+from ...models.dynamics import Dynamics
+from ...models.errors import InputError
+from ...models.expressions import Call, Expression, Name, Node, Number
+from ...models.frozen import Frozen
 from ...models.groups import UNBOUNDED
 from ...models.integration.breakpoints import breakpoints, merge
 from ...models.integration.curves import Schedule, spread
+from ...models.structure import Structure
 from .game import Game
 from .response import best_response
 
@@ -27,109 +31,91 @@ from .response import best_response
 KNOBS = ("t", "(foresight)", "(smoothing)", "(rounding)")
 SHARP = 1e-30
 
-# A definition is an expression, None for a number in p, or a tuple of these from which each group picks one.
-Definitions = dict[str, Any]
 
+class Roles(NamedTuple):
+    """A game without its numbers. The rates of its `structure`, and its costs, name each state's own controls."""
 
-class Scope:
-    """Names as symbols, with definitions evaluated when they are first needed."""
-
-    def __init__(self, known: Mapping[str, Any], definitions: Definitions, numbers: Mapping[str, Any]) -> None:
-        self.known, self.definitions, self.numbers = dict(known), definitions, numbers
-        self.open: list[str] = []
-
-    def __call__(self, formula: Expression) -> Any:
-        return evaluate(formula.tree, {name: self.name(name, formula.key) for name in formula.names})
-
-    def name(self, name: str, key: str) -> Any:
-        if name in self.known:
-            return self.known[name]
-        if choices := [other for other in self.known if other.startswith(f"{name}[")]:
-            raise InputError(key, f"{name} is chosen in several states; say which: {', '.join(choices)}.")
-        if name not in self.definitions:
-            error = unknown(key, "name", name, [other for other in (*self.known, *self.definitions) if other[0] != "("])
-            raise InputError(key, f"{error.reason} If it is a parameter, give it a value.")
-        if name in self.open:
-            raise InputError(key, f"defined in a circle: {' -> '.join([*self.open, name])}.")
-        self.open.append(name)
-        definition = self.definitions[name]
-        value = self(definition) if isinstance(definition, Expression) else self.numbers[name]
-        for k, formula in enumerate(definition if isinstance(definition, tuple) else ()):
-            value = ca.if_else(self.numbers[f"({name} picks)"] == k, self(formula), value)
-        self.known[self.open.pop()] = value
-        return value
+    structure: Structure
+    places: tuple[str, ...]
+    mixing: Frozen[str, Expression]
+    choices: Frozen[str, tuple[str, tuple[Expression, Expression]]]  # where each is chosen, and its bounds
+    running_cost: Frozen[str, Expression]
+    terminal_cost: Frozen[str, Expression]
 
 
 class Equations:
     """One group's equations as symbols, for any controls `a`; `respond` puts the best response in their place."""
 
-    def __init__(self, game: Game, definitions: Definitions, numbers: Sequence[str], rounded: bool) -> None:
-        member, places = game.model.member, game.places
-        sizes = len(member.states), len(places), len(game.model.mixing), len(game.choices), len(numbers)
-        self.x, self.u, self.z, self.a, self.p = (ca.SX.sym(n, size) for n, size in zip("xuzap", sizes, strict=True))
-        self.y = ca.vertcat(self.x, self.u)
-        inputs = {name: self.p[k] for k, name in enumerate(numbers)}
-        known = {"t": inputs["t"]}
-        for names, symbols in ((member.states, self.x), (game.model.mixing, self.z), (game.choices, self.a)):
-            known |= {name: symbols[k] for k, name in enumerate(names)}
-        known |= {f"{control}[{state}]": known[name] for name, (control, state) in game.choices.items()}
-        self.scope = Scope(known, definitions, inputs)
-        self.low, self.high = (
-            column(self.scope(game.controls[control][side]) for control, _ in game.choices.values()) for side in (0, 1)
-        )
+    def __init__(self, roles: Roles, rounded: bool) -> None:
+        structure, places, mixing, choices, running_cost, terminal_cost = self.roles = roles
+        self.symbols = member = Dynamics(structure, (*mixing, *choices))
+        self.x, self.u, self.p = member.z, ca.SX.sym("u", len(places)), ca.vertcat(member.t, member.p)
+        self.z, self.a = ca.vertsplit(member.u, [0, len(mixing), member.u.numel()])
+        self.y, self.numbers, self.drift = ca.vertcat(self.x, self.u), ("t", *member.constants), member.rhs
+        self.low, self.high = (column(member.of(ends[side]) for _, ends in choices.values()) for side in (0, 1))
         self._refuse(ca.vertcat(self.low, self.high), [self.x, self.z, self.a], "controls", "a bound", "parameters")
 
+        foresight, smoothing, rounding = (member.look_up(knob, "") for knob in KNOBS[1:])
         value = {state: self.u[k] for k, state in enumerate(places)} | {"": 0}
-        flow = dict.fromkeys(value, ca.SX(0))
         hamiltonians, exits, responses = [], [], []
         self.choice, self.flat = ca.SX.zeros(self.a.shape), ca.SX.zeros(self.a.shape)
-        for state in (*places, ""):
-            own = {control: k for k, (control, where) in enumerate(game.choices.values()) if where == state}
-            scope = Scope(known | {control: self.a[k] for control, k in own.items()}, definitions, inputs)
-            rates = {target: scope(rate) for (source, target), rate in member.rates.items() if source == state}
-            for target, rate in rates.items():
-                moving = rate * known[state] if state else rate
-                flow[state], flow[target] = flow[state] - moving, flow[target] + moving
-            if not state:
-                break
-            cost = scope(game.running_cost[state]) if state in game.running_cost else ca.SX(0)
+        for state in places:
+            rates = {target: member.of(rate) for (source, target), rate in structure.rates.items() if source == state}
+            cost = member.of(running_cost[state]) if state in running_cost else ca.SX(0)
             outlook = sum((rate * (value[target] - value[state]) for target, rate in rates.items()), ca.SX(0))
             hamiltonians.append(cost + outlook)
             exits.append(sum(rates.values(), ca.SX(0)))
-            mine = list(own.values())
+            mine = [k for k, (where, _) in enumerate(choices.values()) if where == state]
             others = column(self.a[k] for k in range(self.a.numel()) if k not in mine)
             self._refuse(cost + outlook, [others], f"running_cost.{state}", "a person", "their own state's controls")
             if mine:
-                aim = cost + inputs["(foresight)"] * outlook
-                knobs = inputs["(smoothing)"], inputs["(rounding)"] if rounded else None
-                responses.append(best_response(aim, self.a[mine], self.low[mine], self.high[mine], *knobs))
+                box = self.a[mine], self.low[mine], self.high[mine]
+                responses.append(
+                    best_response(cost + foresight * outlook, *box, smoothing, rounding if rounded else None)
+                )
                 self.choice[mine], self.flat[mine] = responses[-1].choice, responses[-1].flat
         self.exits, self.hamiltonian = column(exits), column(hamiltonians)
         self.switches = column(response.switches for response in responses)
-        self.drift = column(flow[s] if s in places else self.scope(member.equations[s]) for s in member.states)
-        self.passed = column(map(self.scope, game.model.mixing.values()))
-        self.terminal = column(self.scope(game.terminal_cost[s]) if s in game.terminal_cost else 0 for s in places)
+        self.passed = column(map(member.of, mixing.values()))
+        self.terminal = column(member.of(terminal_cost[s]) if s in terminal_cost else 0 for s in places)
         self._refuse(self.terminal, [self.z, self.a], "terminal_cost", "a terminal cost", "parameters and shares")
         if self.z.numel() and ca.depends_on(self.respond(self.passed), self.z):
             raise InputError(
                 "model.mixing", "what people pass on may not depend on what they meet, even through a best response."
             )
         self.slope = ca.cse(self.respond(ca.vertcat(self.drift, -self.hamiltonian)))
-        self._made: dict[Any, Any] = {}
+
+    @property
+    def rule(self) -> Any:
+        """The policy that a `System` was given as the extra parameters "(policy 0)", "(policy 1)", ..."""
+        return column(self.symbols.look_up(f"(policy {k})", "problem.policy") for k in range(self.a.numel()))
 
     def respond(self, expression: Any) -> Any:
         return ca.substitute(expression, self.a, self.choice)
-
-    def once(self, key: Any, build: Callable[[], Any]) -> Any:
-        """Something that is built from these symbols only once."""
-        if key not in self._made:
-            self._made[key] = built_once((self, key), build)
-        return self._made[key]
 
     @staticmethod
     def _refuse(expression: Any, symbols: list[Any], key: str, what: str, allowed: str) -> None:
         if any(symbol.numel() and ca.depends_on(expression, symbol) for symbol in symbols):
             raise InputError(f"problem.{key}", f"{what} may use only {allowed}.")
+
+
+_equations = compiled(Equations)
+
+
+@compiled
+def _outputs(e: Equations, wanted: tuple[Any, ...]) -> tuple[Kernel, Any]:
+    """Copying p can cost more than a small function does, so such a one gets only the entries that it reads."""
+    outputs = [getattr(e, one) if isinstance(one, str) else column(map(e.symbols.of, one)) for one in wanted]
+    found = ca.cse([e.respond(output) for output in outputs])
+    used = [k for k in range(e.p.numel()) if ca.depends_on(column(found), e.p[k])]
+    if 3 * len(used) > e.p.numel():
+        return Kernel([e.y, e.z, e.p], found), slice(None)
+    return Kernel([e.y, e.z, column(e.p[k] for k in used)], found), used
+
+
+@compiled
+def _terminal(e: Equations) -> Kernel:
+    return Kernel([e.x, e.p], [e.terminal, ca.jacobian(e.terminal, e.x)], [1])
 
 
 class System:
@@ -144,28 +130,51 @@ class System:
         self.nx, self.nu, self.nz = len(model.member.states), len(game.places), len(model.mixing)
         self.names = [*model.member.states, *(f"the value of {state}" for state in game.places)]
         self.values = {n: v for n, v in model.parameters.items() if n not in game.controls} | dict(extra or {})
-        definitions: Definitions = dict(model.member.outputs)
-        numbers: dict[str, Any] = dict.fromkeys(KNOBS, 0.0)
         self._schedules: list[tuple[int, Any, Any]] = []
-        for name, value in self.values.items():
-            entries = value if isinstance(value, tuple) else (value,)
-            formulas = tuple(dict.fromkeys(entry for entry in entries if isinstance(entry, Expression)))
-            definitions[name] = value if isinstance(value, Expression) else formulas or None
-            if isinstance(value, Expression):
-                continue
-            for schedule in dict.fromkeys(entry for entry in entries if isinstance(entry, Schedule)):
-                who = [k for k, entry in enumerate(entries) if entry == schedule] if len(entries) > 1 else slice(None)
-                self._schedules.append((len(numbers), who, schedule.curve()))
-            numbers[name] = [entry if isinstance(entry, float) else 0.0 for entry in entries]
-            if formulas:
-                numbers[f"({name} picks)"] = [formulas.index(e) if e in formulas else -1 for e in entries]
-        self.numbers = tuple(numbers)
-        self._constants = np.empty((self.groups, len(numbers)))
-        for k, entries in enumerate(numbers.values()):
+        self._numbers: dict[str, Any] = dict.fromkeys(KNOBS, 0.0)
+        definitions = {name: formula for name, value in self.values.items() if (formula := self._enter(name, value))}
+        self._constants = np.empty((self.groups, len(self._numbers)))
+        for k, entries in enumerate(self._numbers.values()):
             self._constants[:, k] = entries
-        parts = (model.member.equations, model.mixing, game.controls, game.running_cost, game.terminal_cost)
-        key = ("game", rounding > 0, self.numbers, *(tuple(part.items()) for part in (*parts, definitions)))
-        self.equations = built_once(key, lambda: Equations(game, definitions, self.numbers, rounding > 0))
+        self.equations = _equations(self._roles(definitions), rounding > 0)
+
+    def _enter(self, name: str, value: Any) -> Expression | None:
+        """Give a parameter its places in p. If groups have formulas for it, this returns one that picks the group's."""
+        if isinstance(value, Expression):
+            return value
+        entries = value if isinstance(value, tuple) else (value,)
+        formulas = tuple(dict.fromkeys(entry for entry in entries if isinstance(entry, Expression)))
+        for schedule in dict.fromkeys(entry for entry in entries if isinstance(entry, Schedule)):
+            who = [k for k, entry in enumerate(entries) if entry == schedule] if len(entries) > 1 else slice(None)
+            self._schedules.append((len(self._numbers), who, schedule.curve()))
+        number, picks = f"({name})" if formulas else name, f"({name} picks)"
+        self._numbers[number] = [entry if isinstance(entry, float) else 0.0 for entry in entries]
+        if not formulas:
+            return None
+        self._numbers[picks] = [formulas.index(entry) if entry in formulas else -1 for entry in entries]
+        tree: Node = Name(number)
+        for k, formula in enumerate(formulas):
+            tree = Call("if_else", (Call("==", (Name(picks), Number(k))), formula.tree, tree))
+        return Expression.of(tree, formulas[0].key)
+
+    def _roles(self, definitions: Mapping[str, Expression]) -> Roles:
+        game, member = self.game, self.game.model.member
+        aliases = {
+            f"{control}[{state}]": Expression(name, Name(name))
+            for name, (control, state) in game.choices.items()
+            if name == control
+        }
+        if len(aliases) < len(game.choices):
+            member = member.replaced(rates={move: game.within(rate, move[0]) for move, rate in member.rates.items()})
+        parameters = Frozen({**dict.fromkeys(list(self._numbers)[1:]), **definitions, **aliases})
+        return Roles(
+            dataclasses.replace(member.structure, parameters=parameters),
+            game.places,
+            Frozen(game.model.mixing),
+            Frozen({name: (state, game.controls[control]) for name, (control, state) in game.choices.items()}),
+            Frozen({state: game.within(cost, state) for state, cost in game.running_cost.items()}),
+            Frozen(game.terminal_cost),
+        )
 
     @functools.cached_property
     def breaks(self) -> Array:
@@ -196,42 +205,30 @@ class System:
         """p at these places of [0, 1] on every interval, each seen from its inside."""
         return self.data(spread(mesh, np.clip(places, 1e-9, 1 - 1e-9)))
 
-    def call(self, name: Any, outputs: Callable[[Equations], list[Any]], y: Array, z: Array, p: Array) -> list[Array]:
-        """Any outputs at the best response. `name` stands for them in the cache."""
-        e = self.equations
-
-        def build() -> tuple[Kernel, Any]:
-            # Copying p can cost more than a small function does, so such a one gets only the entries that it reads.
-            found = ca.cse([e.respond(out) for out in outputs(e)])
-            used = [k for k in range(e.p.numel()) if ca.depends_on(column(found), e.p[k])]
-            if 3 * len(used) > e.p.numel():
-                return Kernel([e.y, e.z, e.p], found), slice(None)
-            return Kernel([e.y, e.z, column(e.p[k] for k in used)], found), used
-
-        kernel, used = e.once(name, build)
+    def call(self, wanted: tuple[Any, ...], y: Array, z: Array, p: Array) -> list[Array]:
+        """At the best response: columns of `Equations` by their names, or tuples of formulas."""
+        kernel, used = _outputs(self.equations, wanted)
         return kernel(y, z, p[..., used])
 
     def met(self, y: Array, p: Array) -> Array:
         """The mixing terms z."""
         none = np.zeros((*y.shape[:-1], self.nz))
-        return self.mix(self.call("passed", lambda e: [e.passed], y, none, p)[0]) if self.nz else none
+        return self.mix(self.call(("passed",), y, none, p)[0]) if self.nz else none
 
     def mix(self, passed: Array) -> Array:
         """What each group meets of what all pass on, in one matrix product."""
         return np.tensordot(passed, self.weights, (-2, 1)).swapaxes(-1, -2)
 
     def slope(self, y: Array, p: Array) -> Array:
-        return self.call("slope", lambda e: [e.slope], y, self.met(y, p), p)[0]
+        return self.call(("slope",), y, self.met(y, p), p)[0]
 
     def at(self, name: str, y: Array, p: Array) -> Array:
         """One of the columns of `Equations`, by its name."""
-        return self.call(name, lambda e: [getattr(e, name)], y, self.met(y, p), p)[0]
+        return self.call((name,), y, self.met(y, p), p)[0]
 
     def terminal(self, x: Array) -> tuple[Array, Array]:
         """The terminal costs at these final shares, and their derivatives."""
-        e = self.equations
-        kernel = e.once("end", lambda: Kernel([e.x, e.p], [e.terminal, ca.jacobian(e.terminal, e.x)], [1]))
-        cost, slope = kernel(x, self.data(self.game.horizon))
+        cost, slope = _terminal(self.equations)(x, self.data(self.game.horizon))
         return cost, slope
 
     def scale(self, y: Array) -> Array:
@@ -245,7 +242,7 @@ class System:
 
     def is_flat(self, y: Array, p: Array) -> bool:
         """Whether some choice is all or nothing at these points. Bounds that allow no best response are refused."""
-        flat, low, high = self.call("limits", lambda e: [e.flat, e.low, e.high], y, self.met(y, p), p)
+        flat, low, high = self.call(("flat", "low", "high"), y, self.met(y, p), p)
         for k, (control, _) in enumerate(self.game.choices.values()):
             key = f"problem.controls.{control}"
             if (low[..., k] > high[..., k]).any():

@@ -12,7 +12,7 @@ from ...models.bounds import Bounds
 from ...models.errors import InputError, SolveError, table
 from ...models.model import Model
 from ...models.progress import Stopwatch, phase
-from ...models.results import Certificate, Check, Result, Table
+from ...models.results import Certificate, Check, Optimality, Result, Table
 from .. import complementarity
 from ..complementarity import Method
 from ..complementarity.mpec import minimise
@@ -42,7 +42,9 @@ class StaticSignal(Result):
     scan: Table = field(default_factory=dict)
 
     def results(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("design", "objective", "equilibrium", "assumptions")}
+        return {
+            name: getattr(self, name) for name in ("design", "objective", "optimality", "equilibrium", "assumptions")
+        }
 
     def tables(self) -> dict[str, Table]:
         return {"scan": self.scan}
@@ -108,6 +110,7 @@ def static_signal(
         assumptions=assumptions(model.with_parameters(chosen)),
         scan=scan,
         certificate=Certificate(tuple(checks)),
+        optimality=Optimality.GLOBAL if proven else Optimality.LOCAL,
         claim="The global optimum, proven on every branch."
         if proven
         else "The best local optimum found; no design on a grid does better.",

@@ -8,8 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...models.compiled import built_once
+from ...models.compiled import compiled
 from ...models.errors import InputError, choice
+from ...models.frozen import Frozen
 from ...models.model import Model
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check
@@ -55,12 +56,13 @@ class Equilibria(Solutions):
 def game(model: Model) -> complementarity.Problem:
     values = constants(model)
     definitions = {name: model.outputs[name] for name in ("a", "b", "risk", "dU_S", "dU_I")} | _BELIEFS
+    return _game(tuple(values), Frozen(definitions)).with_parameters(values)
+
+
+@compiled
+def _game(parameters: tuple[str, ...], definitions: Frozen[str, Any]) -> complementarity.Problem:
     conditions = {"y": BALANCE, "zS": "dU_S/C_P", "zI": "dU_I/C_P"}
-    key = ("persuasion game", tuple(definitions.items()))
-    shape = built_once(
-        key, lambda: complementarity.Problem(SHARES, conditions, parameters=values, definitions=definitions)
-    )
-    return shape.with_parameters(values)
+    return complementarity.Problem(SHARES, conditions, parameters=dict.fromkeys(parameters, 1), definitions=definitions)
 
 
 def sne(

@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, built_once
+from ...models.compiled import Array, compiled
 from ...models.errors import choice, number
 from ...models.progress import Stopwatch, phase
-from ...models.results import Certificate, Check, Result, Table
+from ...models.results import Certificate, Check, Optimality, Result, Table
 from ...ocp.nlp.program import Program
 from ...ocp.solvers.catalogue import Solver
 from ...ocp.solvers.contract import Answer
@@ -43,7 +43,7 @@ class Beliefs(Result):
 
     def results(self) -> dict[str, Any]:
         names = "beliefs", "multiplier", "objective", "case", "distortion", "least_distortion", "message_shares"
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in (*names, "optimality")}
 
     def tables(self) -> dict[str, Table]:
         types, messages = np.indices(self.beliefs.shape).reshape(2, -1)
@@ -148,6 +148,7 @@ def receiver(
             reference=problem.reference,
             message_shares=problem.sent,
             certificate=certificate,
+            optimality=Optimality.GLOBAL,
             claim=_CLAIMS.get(problem.case, ""),
             **details,
         )
@@ -181,9 +182,7 @@ def _solve(problem: Budgeted, solver: Solver, guess: float | None = None) -> tup
     free = (problem.reference > 0) & (problem.sent > 0)
     messages, types = np.nonzero(free.T)
     logarithmic = guess is not None
-    program = built_once(
-        ("receiver", free.shape, free.tobytes(), logarithmic), lambda: _program(types, messages, logarithmic)
-    )
+    program = _program(free.shape, free.tobytes(), logarithmic)
     reference, above = problem.reference[types, messages], problem.above[types, messages]
     # The weights have a mean of 1, so that the solver's tolerance means the same for any number of messages.
     scale, unit = np.count_nonzero(problem.sent), problem.room if logarithmic else problem.spread
@@ -210,7 +209,9 @@ def _solve(problem: Budgeted, solver: Solver, guess: float | None = None) -> tup
     return beliefs, multiplier, "" if outcome.status == "optimal" else outcome.message
 
 
-def _program(types: Array, messages: Array, logarithmic: bool) -> Program:
+@compiled
+def _program(shape: tuple[int, ...], free: bytes, logarithmic: bool) -> Program:
+    messages, types = np.nonzero(np.frombuffer(free, bool).reshape(shape).T)
     size = len(types)
     sent, row = np.unique(messages, return_inverse=True)
     x, p = ca.MX.sym("x", size), ca.MX.sym("p", 3 * size)

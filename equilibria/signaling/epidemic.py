@@ -10,10 +10,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Kernel, built_once, column
+from ...models.compiled import Array, Kernel, compiled
 from ...models.errors import InputError
+from ...models.integration.runge_kutta import inside, rk4_step
 from ...models.model import Model
-from ...models.reproduction import generations_of
+from ...models.reproduction import Generations, generations_of
 
 WEEK = 7
 MAX_STATES = 30
@@ -23,38 +24,35 @@ BEHAVIOUR = ("psi", "eta")
 class Equations:
     """What all models of one structure share."""
 
-    def __init__(self, model: Model) -> None:
-        generations = generations_of(model, inputs=BEHAVIOUR)
+    def __init__(self, generations: Generations) -> None:
         self.symbols = symbols = generations.symbols
         if len({target for _, target in generations.infections}) > 1:
             raise InputError("model.rates", "the reporting game needs all new infections to enter one state.")
-        self.infected = generations.infected
-        self.S, self.V = model.states.index("S"), model.states.index("V")
-        self.people = [model.states.index(name) for name in model.compartments]
+        self.infected, states = generations.infected, symbols.states
+        self.S, self.V = states.index("S"), states.index("V")
+        self.people = [states.index(name) for name in symbols.structure.compartments]
 
-        w, change = ca.SX.sym("w"), dict[str, Any]()
-        for (source, target), rate in model.rates.items():
-            flow = symbols.of(rate) * (symbols.scope[source] if source else 1)
-            flow = w * flow if (source, target) in generations.infections else flow
-            change[source] = change.get(source, 0) - flow
-            change[target] = change.get(target, 0) + flow
-        rhs = column(change.get(name, symbols.rhs[k]) for k, name in enumerate(model.states))
-        self.rhs = ca.Function("rhs", [*symbols.arguments, w], [rhs])
-        self.hospital = ca.Function("H", symbols.arguments, [symbols.scope["H"]])
+        # The week's noise w multiplies every flow of new infections.
+        w, rhs = ca.SX.sym("w"), ca.SX(symbols.rhs)
+        for move in generations.infections:
+            for state, sign in zip(move, (-1, 1), strict=True):
+                if state:
+                    rhs[states.index(state)] += sign * (w - 1) * symbols.flow(move)
+        self.rhs = ca.Function("rhs", [*symbols.arguments, w], [rhs], {"cse": True})
+        self.load = ca.Function("H", symbols.arguments, [symbols.scope["H"]])
         # With one state of entry the next-generation matrix has rank one, so its trace is its spectral radius.
         radius = ca.trace(ca.solve(generations.moves, generations.new))
-        self.effective = ca.Function("Reff", symbols.arguments, [radius])
+        self._effective = ca.Function("Reff", symbols.arguments, [radius])
+        self.hospital, self.effective = (Kernel(symbols.arguments, [value]) for value in (symbols.scope["H"], radius))
 
     def week(self, t: Any, x: Any, u: Any, p: Any, w: Any, substeps: int) -> Any:
-        """The state a week later, by classical Runge-Kutta steps. The end stages stay inside a step's own time."""
-        h = 1 / substeps
-        for step in range(WEEK * substeps):
-            now = t + step * h
-            k1 = self.rhs(now + 1e-9, x, u, p, w)
-            k2 = self.rhs(now + h / 2, x + h / 2 * k1, u, p, w)
-            k3 = self.rhs(now + h / 2, x + h / 2 * k2, u, p, w)
-            k4 = self.rhs(now + (h - 1e-9), x + h * k3, u, p, w)
-            x = x + h / 6 * (k1 + k4 + 2 * (k2 + k3))
+        """The state a week later, by `substeps` Runge-Kutta steps a day."""
+        for k in range(WEEK * substeps):
+
+            def slope(place: float, y: Any, k: int = k) -> Any:
+                return self.rhs(t + (k + float(inside(place))) / substeps, y, u, p, w)
+
+            x = x + rk4_step(slope, x, 1 / substeps)[0]
         return x
 
     def split(self, x: Any, people: Any, v: Any) -> Any:
@@ -67,7 +65,31 @@ class Equations:
         """Rcov: the reproduction number if everyone in the state x were in S or V."""
         others = ca.SX(x)
         others[self.people + [self.symbols.states.index(name) for name in self.infected]] = 0
-        return self.effective(t, self.split(others, ca.sum1(x[self.people]), v), ca.vertcat(0, eta), p)
+        return self._effective(t, self.split(others, ca.sum1(x[self.people]), v), ca.vertcat(0, eta), p)
+
+
+_equations = compiled(Equations)
+
+
+@compiled
+def _step(equations: Equations, substeps: int) -> Kernel:
+    (t, x, u, p), w = equations.symbols.arguments, ca.SX.sym("w")
+    return Kernel([t, x, u, w, p], ca.cse([equations.week(t, x, u, p, w, substeps)]))
+
+
+@compiled
+def _coverage(equations: Equations) -> Kernel:
+    (t, x, _, p), estimate = equations.symbols.arguments, ca.SX.sym("estimate", 2)
+    return Kernel([t, x, estimate, p], [equations.at_coverage(t, x, estimate[0], estimate[1], p)])
+
+
+@compiled
+def _forecast(equations: Equations, substeps: int, slope: bool) -> Kernel:
+    (t, x, _, p), estimate = equations.symbols.arguments, ca.SX.sym("estimate", 2)
+    masked, shared = ca.vertcat(0, estimate[1]), equations.split(x, x[equations.S] + x[equations.V], estimate[0])
+    after = equations.week(t, shared, masked, p, 1, substeps)
+    outputs = ca.cse([after, equations.load(t + WEEK, after, masked, p)])
+    return Kernel([t, x, estimate, p], ca.cse([*outputs, *([ca.gradient(outputs[1], estimate)] if slope else [])]))
 
 
 class Epidemic:
@@ -83,54 +105,31 @@ class Epidemic:
         if len(model.states) > MAX_STATES:
             raise InputError("model", f"the reporting game takes at most {MAX_STATES} states.")
         self.model, self.substeps = model, substeps
-        self._key = model.structure, tuple(model.rates.items()), model.compartments
-        self.equations = built_once(("reporting", self._key), lambda: Equations(model))
+        self.equations = _equations(generations_of(model, inputs=BEHAVIOUR))
         self.p, self.start = self.equations.symbols.values(model), model.initial_state()
         self.population = float(self.start[self.equations.people].sum())
         if not self.population > 0:
             raise InputError("initial", "there is nobody in the population.")
         self.infected = [model.states.index(name) for name in self.equations.infected]
-        self._kernels: dict[str, Kernel] = {}
 
-    def _call(self, name: str, week: Any, *arguments: Any) -> list[Array]:
-        if name not in self._kernels:
-            self._kernels[name] = built_once(("reporting", self._key, name, self.substeps), lambda: self._build(name))
-        return self._kernels[name](WEEK * np.asarray(week, float)[..., None], *arguments, self.p)
-
-    def _build(self, name: str) -> Kernel:
-        equations = self.equations
-        t, x, u, p = equations.symbols.arguments
-        w, estimate = ca.SX.sym("w"), ca.SX.sym("estimate", 2)
-        if name == "step":
-            after = equations.week(t, x, u, p, w, self.substeps)
-            return Kernel([t, x, u, w, p], ca.cse([after]))
-        if name == "hospital":
-            return Kernel([t, x, u, p], [equations.hospital(t, x, u, p)])
-        if name == "effective":
-            return Kernel([t, x, u, p], [equations.effective(t, x, u, p)])
-        if name == "coverage":
-            return Kernel([t, x, estimate, p], [equations.at_coverage(t, x, estimate[0], estimate[1], p)])
-        masked, shared = ca.vertcat(0, estimate[1]), equations.split(x, x[equations.S] + x[equations.V], estimate[0])
-        after = equations.week(t, shared, masked, p, 1, self.substeps)
-        outputs = ca.cse([after, equations.hospital(t + WEEK, after, masked, p)])
-        slope = [ca.gradient(outputs[1], estimate)] if name == "forecast and slope" else []
-        return Kernel([t, x, estimate, p], ca.cse([*outputs, *slope]))
+    def _call(self, kernel: Kernel, week: Any, *arguments: Any) -> list[Array]:
+        return kernel(WEEK * np.asarray(week, float)[..., None], *arguments, self.p)
 
     def step(self, week: Any, state: Array, behaviour: Array, transmission: Array) -> Array:
-        return self._call("step", week, state, behaviour, transmission[..., None])[0]
+        return self._call(_step(self.equations, self.substeps), week, state, behaviour, transmission[..., None])[0]
 
     def hospital(self, week: Any, state: Array, behaviour: Array) -> Array:
-        return self._call("hospital", week, state, behaviour)[0][..., 0]
+        return self._call(self.equations.hospital, week, state, behaviour)[0][..., 0]
 
     def effective(self, week: Any, state: Array, behaviour: Array) -> Array:
-        return self._call("effective", week, state, behaviour)[0][..., 0]
+        return self._call(self.equations.effective, week, state, behaviour)[0][..., 0]
 
     def at_coverage(self, week: Any, estimate: Any) -> Array:
-        return self._call("coverage", week, self.start, estimate)[0][..., 0]
+        return self._call(_coverage(self.equations), week, self.start, estimate)[0][..., 0]
 
     def forecast(self, week: int, state: Array, estimate: Array, slope: bool = False) -> list[Array]:
         """The state and H a week on if the estimate is right and nobody is vaccinated; and dH/d(estimate)."""
-        after, load, *rest = self._call("forecast and slope" if slope else "forecast", week, state, estimate)
+        after, load, *rest = self._call(_forecast(self.equations, self.substeps, slope), week, state, estimate)
         return [after, load[..., 0], *rest]
 
     def coverage(self, state: Array) -> Array:

@@ -9,11 +9,11 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, built_once
+from ...models.compiled import Array, compiled
 from ...models.errors import InputError, number
 from ...models.model import Model
 from ...models.progress import Stopwatch, phase
-from ...models.results import Certificate, Check, Result, Table
+from ...models.results import Certificate, Check, Optimality, Result, Table
 from ...ocp.nlp.program import Program
 from ...ocp.solvers.catalogue import Solver
 from .epidemic import Epidemic, Equations
@@ -36,7 +36,7 @@ class Frontier(Result):
     eta: Any
 
     def results(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _COLUMNS}
+        return {name: getattr(self, name) for name in (*_COLUMNS, "optimality")}
 
     def tables(self) -> dict[str, Table]:
         return {"frontier": {name: np.atleast_1d(getattr(self, name)) for name in _COLUMNS}}
@@ -108,7 +108,7 @@ def tolerance(
     grid = epidemic.at_coverage(0, np.stack(np.meshgrid(*[np.linspace(0, 1, 16)] * 2), axis=-1))
     if not (np.diff(grid, axis=0) <= 1e-12).all():
         raise InputError("model", "the frontier needs a reproduction number that is finite and does not rise with eta.")
-    program = built_once(("tolerance", epidemic.equations), lambda: _program(epidemic.equations))
+    program = _program(epidemic.equations)
 
     rows, faults, obstacles, trouble = [], [], [], ""
     for v in coverages.tolist():
@@ -140,6 +140,7 @@ def tolerance(
     return Frontier(
         **found,
         certificate=Certificate(tuple(Check(n, float(x), most) for (n, most), x in zip(checks, worst, strict=False))),
+        optimality=Optimality.LOCAL,
         claim="A local optimum that no point of a fine scan beats" + ("." if single else ", at each coverage."),
         method={"name": "nlp", "solver": chosen.name if faults else None, "tolerance": allowed},
         warnings=(f"{warning}{obstacles[-1]}.",) if obstacles and faults else (),
@@ -147,6 +148,7 @@ def tolerance(
     ).conclude(watch, strict)
 
 
+@compiled
 def _program(equations: Equations) -> Program:
     lv, lm, eta, v, target = (ca.SX.sym(name) for name in ("lv", "lm", "eta", "v", "R_target"))
     _, x, _, p = equations.symbols.arguments

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Kernel, built_once, column
+from ...models.compiled import Array, Kernel, column, compiled
 from ...models.errors import InputError, number
 from ...models.model import Model
 from ...models.progress import Stopwatch, phase
@@ -76,7 +76,7 @@ def equilibrium(
     weight = np.log(shares) - game["lam2"] * (costs - costs.min())
     rewards = utility(game, R, np.zeros((4, 4)))[ALLOWED]
     parameters = np.concatenate([weight, game["rationality"] * np.append(rewards, game["lam1"])])
-    program, kernel = built_once("signaling", _build)
+    program, kernel = _build()
 
     def logarithms(g: Array) -> Array:
         log_g = np.where(ALLOWED, np.log(np.maximum(g, 1e-300)), -np.inf)
@@ -141,6 +141,7 @@ def _matrices(x: Array) -> tuple[Array, Array]:
     return g, q
 
 
+@compiled
 def _build() -> tuple[Program, Kernel]:
     """Eighteen equations in the logarithms of g and q."""
     log_g, log_q = ca.SX.sym("log_g", 9), ca.SX.sym("log_q", 9)

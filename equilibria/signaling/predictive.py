@@ -13,7 +13,7 @@ import numpy as np
 from ...models.compiled import Array
 from ...models.errors import SolveError
 from ...models.integration.curves import Schedule
-from ...models.model import Model, Parameter
+from ...models.model import Model
 from ...models.progress import LOG, progress
 from ...ocp import estimation
 from ...ocp.control.methods import MultipleShooting
@@ -38,15 +38,9 @@ _OBSERVED = {
 
 def _unbounded(model: Model, parameters: dict[str, Any]) -> Model:
     """The model without its ranges, which a trial estimate may leave, and with these parameters."""
-    moved = {end for flow in model.rates for end in flow}
-    return Model(
-        {name: formula for name, formula in model.equations.items() if name not in moved},
-        rates={" -> ".join(flow): rate for flow, rate in model.rates.items()},
-        outputs=model.outputs,
-        parameters={name: Parameter(value) for name, value in {**model.parameters, **parameters}.items()},
-        initial=dict(zip(model.states, model.initial_state().tolist(), strict=True)),
-        compartments=(),
-    )
+    start = dict(zip(model.states, model.initial_state().tolist(), strict=True))
+    free = model.replaced(ranges={}, compartments=(), specs={}, coordinates={})
+    return free.with_initial(start).adding_parameters(parameters, parameters)
 
 
 @contextlib.contextmanager

@@ -1,12 +1,10 @@
-"""Quick calls of CasADi functions from numpy, and the cache that lets a structure be built once."""
+"""Quick calls of CasADi functions from numpy."""
 
 from __future__ import annotations
 
 import math
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -16,30 +14,10 @@ from ..progress import phase
 from .tape import widened
 
 Array = NDArray[Any]
-T = TypeVar("T")
 
-_CACHE_SIZE = 96
 _BATCH_NUMBERS = 2**16
 _WIDTH = 64
 _WIDEN_AFTER = 2048  # points: they take about as long as it takes to widen a function
-_local = threading.local()
-
-
-def built_once(key: Hashable, build: Callable[[], T]) -> T:
-    """What `build` returned the last time that this thread asked with this key. Its time counts as build time."""
-    cache: OrderedDict[Hashable, Any] = vars(_local).setdefault("cache", OrderedDict())
-    if key not in cache:
-        with phase("build"):
-            cache[key] = build()
-        if len(cache) > _CACHE_SIZE:
-            cache.popitem(last=False)
-    cache.move_to_end(key)
-    return cache[key]
-
-
-def forget_builds() -> None:
-    """Empty the cache, so that the next solve is a cold one."""
-    vars(_local).pop("cache", None)
 
 
 def column(entries: Any) -> Any:

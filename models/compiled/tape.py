@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
 
 _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 _CODES = {name: code for code, name in _NAMES.items()}
-
-JUMPS = frozenset({"sign", "floor", "ceil", "lt", "le", "eq", "ne", "if_else_zero"})
-KINKS = JUMPS | {"fmin", "fmax", "fabs"}
 
 
 class Tape:
@@ -66,21 +63,3 @@ def widened(function: Any, width: int) -> Any:
     columns = [ca.densify(ca.vertcat(ca.MX(0, 1), *output)) for output in filled]
     wide = ca.Function("wide", [*inputs, ca.vertcat(*symbols)], columns)
     return ca.Function("widened", inputs, wide.call([*inputs, ca.MX(ca.DM(constants))]))
-
-
-def applies(operations: Collection[str], formulas: Any, symbols: Any) -> bool:
-    """Whether the SX formulas apply one of these operations to something that depends on the symbols."""
-    pending, seen = list(formulas.nonzeros()), set()
-    while pending:
-        node = pending.pop()
-        if node.element_hash() not in seen:
-            seen.add(node.element_hash())
-            parts = [node.dep(k) for k in range(node.n_dep())]
-            pending += parts
-            # The guard against overflow in `logistic` is never reached.
-            guard = _NAMES.get(node.op()) == "fmax" and any(
-                part.is_constant() and float(part) in (-200, -600) for part in parts
-            )
-            if _NAMES.get(node.op()) in operations and not guard and ca.depends_on(node, symbols):
-                return True
-    return False

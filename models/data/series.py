@@ -192,11 +192,9 @@ class _Reader:
 
     def number(self, row: int, name: str) -> float:
         try:
-            return self.grid.number(row, self.place[name])
+            return self.grid.number(row, self.place[name], name)
         except InputError as error:
-            reason = re.sub(r" in column \d+", "", error.reason.partition(f"line {self.grid.lines[row]}: ")[2])
-            hint = ' Or set data.decimal to "." or ",".' * ("could be" in reason)
-            raise self.fault(name, row, reason + hint) from None
+            raise InputError(self.keys[name], error.reason) from None
 
     def numbers(self, name: str, rows: list[int]) -> Any:
         cells = [self.cell(row, name) for row in rows]

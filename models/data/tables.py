@@ -51,8 +51,10 @@ class Grid:
     delimiter: str = ""
     decimal: str | None = None
 
-    def fault(self, reason: str, row: int | None = None) -> InputError:
-        return InputError(self.key, f"{self.path.name}{'' if row is None else f', line {self.lines[row]}'}: {reason}")
+    def fault(self, reason: str, row: int | None = None, label: str = "") -> InputError:
+        line = "" if row is None else f", line {self.lines[row]}"
+        column = f", column '{label}'" if label else ""
+        return InputError(self.key, f"{self.path.name}{line}{column}: {reason}")
 
     def is_number(self, row: int, column: int) -> bool:
         cell = self.rows[row][column]
@@ -60,23 +62,31 @@ class Grid:
             return bool(_readings(cell))
         return isinstance(cell, int | float) and not isinstance(cell, bool)
 
-    def number(self, row: int, column: int) -> float:
-        """A cell as a finite number. Whether 1,234 has a decimal mark is settled by the rest of the file."""
+    def number(self, row: int, column: int, label: str = "") -> float:
+        """A cell as a finite number. Whether 1,234 has a decimal mark is settled by the rest of the file.
+
+        `label` is the heading of a column of [data], for messages.
+        """
         cell = self.rows[row][column]
         if not self.is_number(row, column):
             found = shown(cell) if cell != "" else "an empty cell"
-            raise self.fault(f"expected a number in column {column + 1}, found {found}.", row)
+            raise self.fault(
+                f"expected a number{'' if label else f' in column {column + 1}'}, found {found}.", row, label
+            )
         readings = _readings(cell) if isinstance(cell, str) else {".": float(cell)}
         values = set(readings.values())
         if len(values) > 1 and self._decimal_mark is None:
             raise self.fault(
                 f"{shown(cell)} could be {min(values):g} or {max(values):g}; save the file without thousands "
-                "separators, and with commas between the columns.",
+                "separators, and with commas between the columns."
+                + ' Or set data.decimal to "." or ",".'
+                * bool(label),
                 row,
+                label,
             )
         value = readings[self._decimal_mark or "."] if len(values) > 1 else values.pop()
         if not math.isfinite(value):
-            raise self.fault(f"{shown(cell)} is too large.", row)
+            raise self.fault(f"{shown(cell)} is too large.", row, label)
         return value
 
     @functools.cached_property

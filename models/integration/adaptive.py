@@ -11,13 +11,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..compiled import Array, Buffered, built_once, column
-from ..dynamics import Symbols, coordinates_of, symbols_of
+from ..compiled import Array, Buffered, column, compiled
+from ..dynamics import Dynamics, coordinates_of, dynamics
 from ..errors import SolveError
 from ..expressions import Expression
 from ..model import Model
 from .breakpoints import breakpoints, merge
-from .curves import Curve, Schedule, lobatto, spread, to_chebyshev
+from .curves import Curve, lobatto, spread, to_chebyshev
 from .trajectory import Trajectory
 
 MAX_STEPS = 2_000_000
@@ -47,13 +47,13 @@ def integrate(
     driven = [name for names in curves for name in names]
     times = breakpoints(model, start, stop, driven, integrands)
     times = merge(start, stop, times, *(curve.breaks for curve in curves.values()), resets[0] if resets else [])
-    curves |= {(n,): v.curve() for n, v in model.parameters.items() if isinstance(v, Schedule) and n not in driven}
-    state = model.initial_state() if state is None else np.asarray(state, float)
-    symbols = symbols_of(model, [name for names in curves for name in names], coordinates_of(model, state))
+    if not model.structure.clock:
+        curves |= {(name,): schedule.curve() for name, schedule in model.schedules.items() if name not in driven}
+    state = model.first_state() if state is None else np.asarray(state, float)
+    symbols = dynamics(model.structure, [name for names in curves for name in names], coordinates_of(model, state))
 
     degree = max((curve.degree for curve in curves.values()), default=0)
-    key = ("stepper", model.structure, symbols.inputs, symbols.coordinates, tuple(integrands), degree)
-    stepper = built_once(key, lambda: _Stepper(model, symbols, integrands, degree))
+    stepper = _stepper(symbols, tuple(integrands), degree)
     nodes = lobatto(degree)
     samples = np.concatenate(
         [np.zeros((len(times) - 1, degree + 1, 0)), *(c.on(times, nodes) for c in curves.values())], 2
@@ -76,7 +76,7 @@ def integrate(
             pieces.append(values)
             current = values[-1, -1].copy()
     path = Curve(np.concatenate(breaks), _FIT @ np.concatenate(pieces))
-    return Trajectory(model, symbols.coordinates, path, curves, symbols.encode(state), current)
+    return Trajectory(model, symbols.coordinates, path, curves, symbols.encode(state), current, tuple(integrands))
 
 
 class _Undefined(Exception):
@@ -86,15 +86,15 @@ class _Undefined(Exception):
 class _Stepper:
     """Integrates between two breakpoints, and cuts the way into pieces on which a polynomial follows the solution."""
 
-    def __init__(self, model: Model, symbols: Symbols, integrands: Sequence[Expression], degree: int) -> None:
+    def __init__(self, symbols: Dynamics, integrands: Sequence[Expression], degree: int) -> None:
         self.symbols = symbols
-        self.names = [f"the equation for {name}" for name in model.states] + [f.key or f.text for f in integrands]
-        rhs = column([symbols.rhs, *map(symbols.of, integrands)])
+        self.names = [f"the equation for {name}" for name in symbols.states] + [f.key or f.text for f in integrands]
+        rhs = column([symbols.rhs, *(symbols.speed * symbols.of(integrand) for integrand in integrands)])
         self.timed = bool(ca.depends_on(rhs, symbols.t))
         # A state with no constant source can dwindle to almost nothing and grow back, so its relative error matters.
         sourceless = ca.substitute(symbols.rhs, symbols.z, ca.SX.zeros(symbols.z.shape))
         self.dwindles = np.zeros(rhs.numel(), bool)
-        self.dwindles[: len(model.states)] = [
+        self.dwindles[: len(symbols.states)] = [
             sourceless[k].is_zero() and not c for k, c in enumerate(symbols.coordinates)
         ]
         self.logarithmic = np.array([*map(bool, symbols.coordinates), *(False for _ in integrands)])
@@ -114,7 +114,7 @@ class _Stepper:
         point = ca.vertcat(symbols.z, ca.SX.sym("integral", len(integrands)))
         arguments = [elapsed, point, ends, ca.vec(drive), symbols.p]
         self.rhs = Buffered(ca.Function("rhs", arguments, [ca.densify(rhs), ca.densify(ca.sum1(rhs))]))
-        self.uses = [set(ca.jacobian_sparsity(rhs[k], symbols.z).get_col()) for k in range(rhs.numel())]
+        self._formulas = rhs
 
     def begin(self, constants: Array, tolerance: float, span: float) -> None:
         self.rhs.inputs[4][:] = constants
@@ -191,7 +191,8 @@ class _Stepper:
         state = self.symbols.decode(point[: len(self.symbols.states)])
         undefined = np.flatnonzero(~np.isfinite(slope))
         worst = undefined[0] if len(undefined) else int(np.argmax(np.abs(slope) / (self.size + 1e-300)))
-        values = ", ".join(f"{self.symbols.states[k]} = {state[k]:.6g}" for k in sorted(self.uses[worst])[:8])
+        uses = ca.jacobian_sparsity(self._formulas[int(worst)], self.symbols.z).get_col()
+        values = ", ".join(f"{self.symbols.states[k]} = {state[k]:.6g}" for k in uses[:8])
         where = f"at t = {time:.6g}" + (f", where {values}" if values else "")
         if len(undefined):
             return f"The simulation stops: {self.names[worst]} gives {slope[worst]} {where}."
@@ -199,3 +200,6 @@ class _Stepper:
             f"The simulation stalls {where}: {self.names[worst]} blows up, switches without end, "
             f"or needs more than {MAX_STEPS} steps."
         )
+
+
+_stepper = compiled(_Stepper)

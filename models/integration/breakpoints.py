@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..compiled import Array, Kernel, built_once, column
-from ..dynamics import symbols_of
+from ..compiled import Array, Kernel, column, compiled
+from ..dynamics import dynamics
 from ..errors import InputError
-from ..expressions import Expression, Tree, evaluate, names_in
+from ..expressions import ATOMS, Call, Expression
 from ..model import Model
+from ..structure import Structure
 from .curves import Schedule
 
 MAX_BREAKPOINTS = 50_000
@@ -29,12 +30,13 @@ def breakpoints(
     model: Model, start: float, stop: float, inputs: Sequence[str] = (), more: Sequence[Expression] = ()
 ) -> Array:
     """From `start` to `stop`: the points of every schedule, and the switches of formulas such as `(t > 50)`."""
-    schedules = [v.t for name, v in model.parameters.items() if isinstance(v, Schedule) and name not in inputs]
-    key = ("switches", model.structure, tuple(inputs), tuple(more))
-    sides = built_once(key, lambda: _switch_sides(model, inputs, more))
+    if model.structure.clock:  # Whoever sets a clock knows where its switches lie.
+        return merge(start, stop)
+    schedules = [schedule.t for name, schedule in model.schedules.items() if name not in inputs]
+    sides = _switch_sides(model.structure, tuple(inputs), tuple(more))
     if sides is None:
         return merge(start, stop, *schedules)
-    constants = symbols_of(model, inputs).values(model)
+    constants = dynamics(model.structure, inputs).values(model)
 
     def side(times: Array) -> Array:
         return np.nan_to_num(sides(times[:, None], constants)[0])
@@ -52,38 +54,23 @@ def breakpoints(
     return merge(start, stop, high, *schedules)
 
 
-def _switch_sides(model: Model, inputs: Sequence[str], more: Sequence[Expression]) -> Kernel | None:
-    """A function of time that is constant between the switches which depend on time alone."""
-    definitions = {name: formula for name, formula in model.definitions.items() if name not in inputs}
-    timed = {"t"} | {name for name, v in model.parameters.items() if isinstance(v, Schedule) and name not in inputs}
-    known = timed | (set(model.constants) - set(inputs))
-    for name, formula in definitions.items():
-        if known.issuperset(formula.names):
-            known.add(name)
-            if timed.intersection(formula.names):
-                timed.add(name)
-    formulas = (*model.equations.values(), *definitions.values(), *more)
-    found = dict.fromkeys(side for formula in formulas for side in _sides(formula.tree))
-    trees = [tree for tree in found if known.issuperset(names_in(tree)) and timed.intersection(names_in(tree))]
-    if not trees:
+@compiled
+def _switch_sides(structure: Structure, inputs: tuple[str, ...], more: tuple[Expression, ...]) -> Kernel | None:
+    """The signs of the switches that depend on time alone."""
+    scheduled = [name for name, form in structure.forms.items() if isinstance(form, Schedule)]
+    timed = structure.depending_on(["t", *scheduled], inputs)
+    moving = structure.depending_on([*structure.equations, *inputs], inputs)
+    defined = [formula for name, each in structure.definitions.items() if name not in inputs for formula in each]
+    switches = {
+        switch: formula.key
+        for formula in (*structure.equations.values(), *defined, *more)
+        if not timed.isdisjoint(formula.names)
+        for node in formula.tree.walk()
+        if isinstance(node, Call)
+        for switch in ATOMS[node.function].switches(*node.arguments)
+        if moving.isdisjoint(switch.names) and not timed.isdisjoint(switch.names)
+    }
+    if not switches:
         return None
-    symbols = symbols_of(model, inputs)
-    return Kernel([symbols.t, symbols.p], [column(evaluate(tree, symbols.scope) for tree in trees)])
-
-
-def _sides(tree: Tree) -> Iterator[Tree]:
-    if tree[0] in ("sum", "product"):
-        for _, part in tree[1]:
-            yield from _sides(part)
-    elif tree[0] == "call":
-        name, arguments = tree[1], tree[2]
-        if name in ("floor", "ceil"):
-            yield tree
-        elif name == "mod":
-            yield ("call", "floor", (("product", ((1, arguments[0]), (-1, arguments[1]))),))
-        elif name in ("abs", "sign", "step"):
-            yield ("call", "step", arguments)
-        elif name in ("<", "<=", ">", ">=", "min", "max", "clip"):
-            yield from (("call", "<", (arguments[0], other)) for other in arguments[1:])
-        for argument in arguments:
-            yield from _sides(argument)
+    symbols = dynamics(structure, inputs)
+    return Kernel([symbols.t, symbols.p], [column(symbols.each(Expression.of(*s)) >= 0 for s in switches.items())])

@@ -120,8 +120,8 @@ class Schedule:
 
     def symbolic(self, t: Any) -> Any:
         if len(self.t) == 1:
-            return ca.SX(self.values[0])
-        if len(self.t) > _WRITTEN_OUT:
+            return type(t)(self.values[0])
+        if len(self.t) > _WRITTEN_OUT or isinstance(t, ca.MX):
             # A look-up costs the logarithm of the length, where the formula costs the length.
             time, times, values = ca.MX.sym("t"), ca.MX(ca.DM(self.t)), np.array(self.values)
             slopes = np.append(np.diff(values) / np.diff(self.t), 0) * (self.interpolation == "linear")

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..compiled import Array, Kernel, built_once, column
-from ..dynamics import Symbols, symbols_of
+from ..compiled import Array, Kernel, column, compiled
+from ..dynamics import Dynamics, dynamics
 from ..errors import InputError
-from ..expressions import Expression
+from ..expressions import Expression, Name, Over
 from ..model import Model
 from ..results import Check, Table
 from .curves import Curve, spread
@@ -34,10 +34,11 @@ class Trajectory:
     inputs: Mapping[tuple[str, ...], Curve]
     first: Array
     last: Array
+    integrands: tuple[Expression, ...] = ()
 
     @property
-    def symbols(self) -> Symbols:
-        return symbols_of(self.model, [name for names in self.inputs for name in names], self.coordinates)
+    def symbols(self) -> Dynamics:
+        return dynamics(self.model.structure, [name for names in self.inputs for name in names], self.coordinates)
 
     @property
     def start(self) -> float:
@@ -52,8 +53,12 @@ class Trajectory:
         return self.last[len(self.model.states) :]
 
     @property
+    def states(self) -> Curve:
+        return Curve(self.path.breaks, self.path.coefficients[..., : len(self.model.states)])
+
+    @property
     def names(self) -> tuple[str, ...]:
-        return (*self.model.states, *self.model.outputs)
+        return (*self.model.states, *self.model.output_names)
 
     def arguments(self, times: Any, near: Any = None, states: Any = None) -> list[Array]:
         """The numbers for the symbols (t, z, u, p) at these times, with all or some `states` in z.
@@ -65,23 +70,15 @@ class Trajectory:
         z[times == self.start], z[times == self.stop] = self.first[states], self.last[states]
         u = np.concatenate([np.zeros((*times.shape, 0)), *(curve(times, near) for curve in self.inputs.values())], -1)
         inside = times if near is None else times + (near - times) * 1e-10
-        return [inside[..., None], z, u, self._constants]
+        return [inside[..., None], z, u, self.constants]
 
     def evaluate(self, formulas: Sequence[Expression], times: Any, near: Any = None) -> Array:
         """The formulas at these times, along a new last axis."""
-        symbols = self.symbols
-
-        def build() -> tuple[Kernel, list[int]]:
-            values = column(map(symbols.of, formulas))
-            free = {symbol.element_hash() for symbol in ca.symvar(values)}
-            used = [k for k, mark in enumerate(symbols.marks) if mark in free]
-            return Kernel([symbols.t, ca.vec(symbols.z[used]), symbols.u, symbols.p], [values]), used
-
-        kernel, used = built_once(("formulas", symbols, tuple(formulas)), build)
+        kernel, used = _sampler(self.symbols, tuple(formulas))
         return kernel(*self.arguments(times, near, used))[0]
 
     @functools.cached_property
-    def _constants(self) -> Array:
+    def constants(self) -> Array:
         return self.symbols.values(self.model)
 
     def sample(self, expression: Any, times: Any) -> Array:
@@ -90,7 +87,7 @@ class Trajectory:
         slack = 1e-9 * (self.stop - self.start)
         if not np.all((times >= self.start - slack) & (times <= self.stop + slack)):
             raise InputError("times", f"the solution is known from {self.start:g} to {self.stop:g} only.")
-        return self.evaluate([Expression.read("expression", expression)], times)[..., 0]
+        return self.evaluate([Expression.read("expression", expression, (Over.GROUPS,))], times)[..., 0]
 
     def scan(self, formulas: Sequence[Expression], points: int = 17) -> tuple[Array, Array]:
         """Times (pieces, points) that cover each piece from end to end, and the formulas there."""
@@ -187,4 +184,13 @@ class Trajectory:
 
     @staticmethod
     def _formulas(names: Sequence[str]) -> list[Expression]:
-        return [Expression(name, ("name", name)) for name in names]
+        return [Expression(name, Name(name)) for name in names]
+
+
+@compiled
+def _sampler(symbols: Dynamics, formulas: tuple[Expression, ...]) -> tuple[Kernel, list[int]]:
+    """The formulas as a function of only the states that they use, and which those are."""
+    values = column(map(symbols.of, formulas))
+    free = {symbol.element_hash() for symbol in ca.symvar(values)}
+    used = [k for k, mark in enumerate(symbols.marks) if mark in free]
+    return Kernel([symbols.t, ca.vec(symbols.z[used]), symbols.u, symbols.p], [values]), used

@@ -8,12 +8,16 @@ import numpy as np
 
 from ...models.compiled import Array
 from ...models.expressions import Expression
+from ...models.integration.adaptive import integrate
+from ...models.integration.measures import integrands_in, measured
 from ...models.integration.trajectory import Trajectory
 from ...models.progress import phase
 from ...models.results import Check
-from .job import Job
-from .plan import Plan, Policy, Scales
-from .transcriptions.direct import window_of
+from .normal_form import NormalForm
+from .plan import Plan, Policy, Scales, window_of
+from .reductions import Reduction
+from .simulation import simulate
+from .transcriptions.scaling import scales_of
 
 VIOLATION = 1e-6
 
@@ -22,12 +26,11 @@ VIOLATION = 1e-6
 class Trial:
     """What a policy really does: its cost, and a check of each constraint, in the problem's order."""
 
-    plan: Plan
+    policy: Policy
     trajectory: Trajectory
     scales: Scales
     cost: float
     constraints: tuple[Check, ...]
-    times: tuple[float, ...]  # when each constraint is nearest to breaking
     others: tuple[Check, ...]
 
     @property
@@ -43,50 +46,52 @@ class Trial:
         return Check("objective", abs(self.cost - claimed) / self.scales.cost, tolerance, detail)
 
 
-def try_out(job: Job, policy: Policy) -> Trial:
-    """Raises `SolveError` if the model cannot be simulated under this policy."""
+def follow(asked: NormalForm, policy: Policy, tolerance: float = 1e-11) -> Trajectory:
+    """An adaptive simulation of the problem as it was asked. It shares only the model's equations with the program."""
+    integrands = integrands_in([asked.objective, *(rule.excess for rule in asked.constraints)])
+    inputs = {tuple(asked.controls): policy.curve}
+    stop = float(policy.mesh[-1])
+    return integrate(asked.model, stop, start=asked.start, inputs=inputs, integrands=integrands, tolerance=tolerance)
+
+
+def try_out(reduction: Reduction, tolerance: float, policy: Policy) -> Trial:
+    """Raises `SolveError` if the model cannot be simulated under this policy. The reduction lends only the scales."""
     with phase("verify"):
-        problem, system, stop = job.problem, job.system, float(policy.mesh[-1])
-        trajectory = job.trajectory(policy, min(1e-10, job.method.tolerance * 1e-3))
-        plan = Plan(policy, job.states_of(trajectory))
-        scales = job.scales(plan)
-        formulas = [problem.terminal_cost, *(rule.excess for rule in problem.final)]
-        last = trajectory.evaluate(formulas, stop, trajectory.path.breaks[-2:].mean())
-        offsets = system.end(stop, trajectory.last[: system.states], policy.coefficients[-1, -1], job.p)[0][len(last) :]
-
-        worst = []
-        for rule in problem.path:
-            tree = rule.excess.tree
-            sides = [rule.excess, *[Expression(f"-({rule.excess.text})", ("sum", ((-1, tree),)))] * rule.equality]
-            worst.append(max(trajectory.peaks(sides)))
-        excess = np.array([peak.value for peak in worst])
-        scaled = job.violations(excess, np.append(last, offsets), trajectory.integrals[1:], scales)
-        times = (*(peak.time for peak in worst), *[stop] * (system.finals + system.integrals))
-        checks = tuple(
-            Check(name, float(value), VIOLATION, "" if value == 0 else f"off by {value * scale:.3g} at t = {time:.6g}")
-            for name, value, scale, time in zip(
-                problem.constraint_names, scaled, scales.constraints, times, strict=True
-            )
-        )
-        others = (admissible(job, policy, scales.controls), *trajectory.sanity(VIOLATION))
-        return Trial(plan, trajectory, scales, float(trajectory.integrals[0] + last[0]), checks, times, others)
+        asked = reduction.asked
+        trajectory = follow(asked, policy, min(1e-10, tolerance * 1e-3))
+        form, posed = reduction.pose(policy)
+        scales = scales_of(Plan(form, posed, trajectory.states) if form.model is asked.model else simulate(form, posed))
+        sizes = dict(zip((rule.text for rule in form.terms.constraints), scales.constraints, strict=True))
+        cost, *ends = measured(trajectory, [asked.objective, *(rule.excess for rule in asked.constraints)])
+        worst = [
+            max(trajectory.peaks([rule.excess, *[Expression.of(-rule.excess.tree)] * rule.equality]))
+            for rule in asked.path
+        ]
+        checks = []
+        found = [*worst, *((value, trajectory.stop) for value in ends)]
+        for rule, (excess, time) in zip((*asked.path, *asked.constraints), found, strict=True):
+            off = float(np.abs(excess) if rule.equality else np.maximum(excess, 0))
+            detail = "" if off == 0 else f"off by {off:.3g} at t = {time:.6g}"
+            checks.append(Check(rule.text, off / sizes[rule.text], VIOLATION, detail))
+        others = (admissible(asked, policy, scales.controls), *trajectory.sanity(VIOLATION))
+        return Trial(policy, trajectory, scales, float(cost), tuple(checks), others)
 
 
-def admissible(job: Job, policy: Policy, scale: Array) -> Check:
+def admissible(asked: NormalForm, policy: Policy, scale: Array) -> Check:
     """Whether the controls keep to their bounds, levels, windows and rates, and the horizon to its bounds."""
-    problem, values, steps = job.problem, policy.coefficients, np.diff(policy.mesh)[:, None]
-    faults = {"bounds": np.maximum(job.low - values, values - job.high).max(axis=(0, 1))}
+    controls, values, steps = asked.controls, policy.coefficients, np.diff(policy.mesh)[:, None]
+    faults = {"bounds": np.maximum(controls.low - values, values - controls.high).max(axis=(0, 1))}
     faults["levels"] = np.array(
         [
             np.abs(values[..., k, None] - c.values).min(axis=2).max() if c.levels else 0
-            for k, c in enumerate(problem.controls.values())
+            for k, c in enumerate(controls.values())
         ]
     )
-    rate, jumps = problem.each("rate"), np.abs(values[:, 0] - np.vstack([problem.each("previous"), values[:-1, -1]]))
-    if problem.windows:
-        window = window_of(policy.mesh, problem.windows)
+    rate, jumps = controls.each("rate"), np.abs(values[:, 0] - np.vstack([controls.each("previous"), values[:-1, -1]]))
+    if asked.windows:
+        window = window_of(policy.mesh, asked.windows)
         faults["windows"] = np.abs(values - values[np.searchsorted(window, window), :1]).max(axis=(0, 1))
-        steps = np.full_like(steps, policy.horizon / problem.windows)
+        steps = np.full_like(steps, policy.horizon / asked.windows)
     limited = np.where(np.isfinite(rate), rate, 0) * steps
     over = np.fmax(
         jumps - limited * (policy.degree == 0),
@@ -96,8 +101,8 @@ def admissible(job: Job, policy: Policy, scale: Array) -> Check:
     found = [
         (float(value), f"the {kind} of {name}")
         for kind, row in faults.items()
-        for name, value in zip(problem.controls, row / scale, strict=True)
+        for name, value in zip(controls, row / scale, strict=True)
     ]
-    low, high = (problem.horizon.min, problem.horizon.max) if problem.free else (problem.horizon,) * 2
+    low, high = asked.horizons.min, asked.horizons.max
     worst, what = max([*found, (max(low - policy.horizon, policy.horizon - high, 0) / policy.horizon, "the horizon")])
     return Check("controls", worst, VIOLATION, f"breaks {what}" if worst > VIOLATION else "")

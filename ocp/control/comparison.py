@@ -12,10 +12,12 @@ import numpy as np
 from ...models.errors import InputError, SolveError, shown, table
 from ...models.integration.breakpoints import merge
 from .certificate import VIOLATION, try_out
-from .job import Job
 from .methods import Method
+from .normal_form import NormalForm, normalise
 from .plan import Policy
-from .search.guesses import read_policy, span
+from .problem import Problem
+from .reductions import Reduction
+from .search.guesses import Guess, read_policy, span
 from .search.levels import Levels
 from .solution import Solution
 from .solve import solve
@@ -29,11 +31,11 @@ def compare(solution: Solution, policies: Mapping[str, Any]) -> Solution:
     Each name gives "best-constant", or a table with a number, a list or a schedule for each control.
     """
     problem = dataclasses.replace(solution.problem, horizon=solution.horizon)
-    job, others = Job(problem, solution._settings), {}
+    reduction, method, others = Reduction(normalise(problem)), solution._settings, {}
     for name, source in table("problem.compare", policies).items():
-        policy = read_comparison(job, name, source) or _best_constant(job)
+        policy = read_comparison(reduction.asked, name, source) or _best_constant(problem, method)
         try:
-            trial = try_out(job, policy)
+            trial = try_out(reduction, method.tolerance, policy)
         except SolveError as error:
             solution = dataclasses.replace(
                 solution, warnings=(*solution.warnings, f"'{name}' is left out. {error.message}")
@@ -43,38 +45,39 @@ def compare(solution: Solution, policies: Mapping[str, Any]) -> Solution:
     return dataclasses.replace(solution, _others=others)
 
 
-def read_comparison(job: Job, name: str, source: Any) -> Policy | None:
+def read_comparison(asked: NormalForm, name: str, source: Any) -> Policy | None:
     """The policy that a user wrote; None for the best constant one."""
-    key, mesh = f"problem.compare.{name}", job.mesh(1)
+    key, mesh = f"problem.compare.{name}", asked.start + np.array([0, asked.horizons.start])
     if isinstance(source, str):
         if source != BEST_CONSTANT:
             raise InputError(key, f'expected "{BEST_CONSTANT}" or a table of controls, got {shown(source)}.')
         return None
-    if missing := [
-        control for control in job.problem.controls if control not in table(key, source, job.problem.controls)
-    ]:
+    if missing := [control for control in asked.controls if control not in table(key, source, asked.controls)]:
         raise InputError(key, f"give a value for {missing[0]} too.")
-    read_policy(job, key, source, mesh, 1)
+    read_policy(asked.controls, key, source, mesh, 1)
     for value in source.values():
         times = value.get("t") if isinstance(value, Mapping) else getattr(value, "t", None)
         mesh = merge(
             mesh[0], mesh[-1], mesh, np.linspace(mesh[0], mesh[-1], np.size(value) + 1) if times is None else times
         )
-    return read_policy(job, key, source, mesh, 1)
+    return read_policy(asked.controls, key, source, mesh, 1)
 
 
-def _best_constant(job: Job) -> Policy:
+def _best_constant(problem: Problem, method: Method) -> Policy:
     """The best of a grid of constant policies, polished if its controls are continuous."""
-    problem = dataclasses.replace(job.problem, windows=1)
+    problem = dataclasses.replace(problem, windows=1)
+    form = Reduction(normalise(problem)).usual
     count = max(2, int(128 ** (1 / len(problem.controls))))
     axes = [
         c.values or np.linspace(low, high, count)
-        for c, low, high in zip(problem.controls.values(), *span(job), strict=True)
+        for c, low, high in zip(problem.controls.values(), *span(form.controls), strict=True)
     ]
-    levels = Levels(Job(problem, job.method), 1)
+    levels = Levels(form, 1, method.seed)
     ranked = levels.rate(np.array(list(itertools.islice(itertools.product(*axes), 4096)))[:, None])
     best = levels.policy(ranked.values[np.lexsort((ranked.costs, np.maximum(ranked.violations, VIOLATION)))[0]])
     if any(control.levels for control in problem.controls.values()):
         return best
-    polished = solve(problem, Method(search="local", solver=job.solver, tolerance=1e-4), guess=best, strict=False)
+    polished = solve(
+        problem, Method(search="local", solver=method.solver, tolerance=1e-4), guess=Guess(best), strict=False
+    )
     return polished._need(polished._policy) if polished.status == "verified" else best

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from ...models.compiled import Array
-from ...models.integration.curves import Curve, lobatto
+from ...models.integration.curves import Curve, lobatto, spread
+from ...models.integration.runge_kutta import inside
+from .bolza import Bolza
 
 # Where in each interval the program holds the path constraints.
 CHECKS = np.linspace(0, 1, 5)
@@ -25,14 +27,19 @@ def bernstein(degree: int, places: Any) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """Controls as Bernstein `coefficients` (intervals, degree + 1, controls) on a `mesh` of times."""
+    """Controls as Bernstein `coefficients` (intervals, degree + 1, controls) on a `mesh` of times, and a design."""
 
     mesh: Array
     coefficients: Array
+    design: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def steps(cls, mesh: Array, values: Any) -> Policy:
         return cls(mesh, np.asarray(values, float).reshape(len(mesh) - 1, 1, -1))
+
+    @classmethod
+    def constant(cls, mesh: Array, values: Array) -> Policy:
+        return cls.steps(mesh, np.tile(values, (len(mesh) - 1, 1)))
 
     @classmethod
     def through(cls, mesh: Array, values: Array) -> Policy:
@@ -63,7 +70,10 @@ class Policy:
 
     def on(self, mesh: Array, degree: int) -> Policy:
         """The nearest policy on another mesh; the same one if that mesh is finer and the degree no lower."""
-        return Policy.through(mesh, self.curve.on(mesh, lobatto(degree)))
+        return Policy.through(mesh, self.curve.on(mesh, lobatto(degree))).with_design(self.design)
+
+    def with_design(self, design: Any) -> Policy:
+        return Policy(self.mesh, self.coefficients, np.asarray(design, float))
 
     def switches(self) -> int:
         """How often a control turns round by more than a fifth of its span."""
@@ -75,13 +85,34 @@ class Policy:
         return turns
 
 
+def window_of(mesh: Array, windows: int) -> Any:
+    """The window in which each interval lies."""
+    return np.minimum(((mesh[1:] + mesh[:-1]) / 2 - mesh[0]) / (mesh[-1] - mesh[0]) * windows, windows - 1).astype(int)
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """A policy and the states under it, in the model's coordinates. `substeps` serves multiple shooting."""
 
+    form: Bolza
     policy: Policy
     path: Curve
     substeps: int = 4
+
+    @property
+    def first(self) -> Array:
+        return self.form.first(self.policy.design)
+
+    def along(self, places: Array) -> list[Array]:
+        """The arguments (t, z, u, p) at these places of every interval."""
+        mesh = self.policy.mesh
+        with np.errstate(invalid="ignore", over="ignore"):
+            return [
+                spread(mesh, inside(places))[..., None],
+                self.path.on(mesh, places),
+                self.policy.at(places),
+                self.form.p,
+            ]
 
     def on(self, mesh: Array, degree: int | None = None) -> Plan:
         return dataclasses.replace(self, policy=self.policy.on(mesh, self.policy.degree if degree is None else degree))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import InitVar, dataclass
@@ -13,6 +14,7 @@ import numpy as np
 from ...models.bounds import Bounds
 from ...models.errors import InputError, count, listed, number, positive, shown, table, unknown
 from ...models.expressions import Constraint, Expression
+from ...models.groups import ACROSS
 from ...models.model import Model, check_name
 
 MAX_STATES = 300
@@ -73,6 +75,20 @@ class Control:
         return Bounds(self.min, self.max, self.guess).start
 
 
+class Controls(dict[str, Control]):
+    def each(self, field: str) -> Any:
+        """One field of every control, as an array; NaN where it is not set."""
+        return np.array([getattr(control, field) for control in self.values()], float)
+
+    @functools.cached_property
+    def low(self) -> Any:
+        return self.each("min")
+
+    @functools.cached_property
+    def high(self) -> Any:
+        return self.each("max")
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Choose the `controls`, which are parameters of the model, to minimise ∫ running_cost dt + terminal_cost.
@@ -102,9 +118,9 @@ class Problem:
             raise InputError("model", f"optimal control takes up to {MAX_STATES} states, not {len(self.model.states)}.")
         fields = vars(self)
         for name in ("running_cost", "terminal_cost"):
-            fields[name] = Expression.read(f"problem.{name}", fields[name])
+            fields[name] = Expression.read(f"problem.{name}", fields[name], ACROSS)
         for name in ("path", "final", "integral"):
-            fields[name] = Constraint.read_all(f"problem.{name}", fields[name])
+            fields[name] = Constraint.read_all(f"problem.{name}", fields[name], ACROSS)
         fields["start"] = number("problem.start", self.start)
         fields["horizon"] = _read_horizon(self.horizon)
         if self.windows is not None:
@@ -126,34 +142,28 @@ class Problem:
         return (*self.path, *self.final, *self.integral)
 
     @property
-    def constraint_names(self) -> list[str]:
-        return [f"{kind} {rule.text}" for kind in ("path", "final", "integral") for rule in getattr(self, kind)]
-
-    @property
     def formulas(self) -> list[Expression]:
         sides = [side for rule in self.constraints for side in (rule.left, rule.right)]
         return [self.running_cost, self.terminal_cost, *sides]
-
-    def each(self, field: str) -> Any:
-        """One field of every control, as an array; NaN where it is not set."""
-        return np.array([getattr(control, field) for control in self.controls.values()], float)
 
     def changed(self, parameters: Any = None, initial: Any = None, **fields: Any) -> Problem:
         """A copy with other parameters, another initial state, or other fields."""
         model = self.model.with_initial(initial) if initial else self.model
         return dataclasses.replace(self, **({"model": model, "parameters": parameters} | fields))
 
-    def _read_controls(self, used: list[str]) -> dict[str, Control]:
-        model, controls = self.model, {}
+    def _read_controls(self, used: list[str]) -> Controls:
+        model, controls, axis = self.model, Controls(), self.model.structure.axis
         given = table("problem.controls", self.controls)
         if not 1 <= len(given) <= MAX_CONTROLS:
             raise InputError("problem.controls", f"expected from 1 to {MAX_CONTROLS} controls, got {len(given)}.")
-        known = [n for n in (*model.parameter_names, *used) if n != "t" and n not in (*model.states, *model.outputs)]
+        computed = {"t", *model.structure.equations, *(axis.split(name)[0] for name in model.output_names)}
+        known = [name for name in (*model.parameter_names, *used) if axis.split(name)[0] not in computed]
+        stems = {axis.split(name)[0] for name in known}
         for name, source in given.items():
             key = f"problem.controls.{name}"
-            if check_name(key, name) in model.states or name in model.outputs:
+            if (stem := axis.split(check_name(key, name))[0]) in computed:
                 raise InputError(key, f"{name} follows from the equations; a control must be a parameter.")
-            if name not in known:
+            if stem not in stems:
                 raise unknown(key, "parameter", name, known)
             if any(name in formula.names for formula in model.initial.values()):
                 raise InputError(key, f"an initial value uses {name}, so it cannot vary in time.")

@@ -12,14 +12,16 @@ import numpy as np
 from ...models.errors import InputError, SolveError, choice, count, number, table
 from ...models.model import Model
 from ...models.progress import Stopwatch, progress
-from ...models.results import Certificate, Check, Result, Table
-from .certificate import try_out
-from .job import Job
+from ...models.results import Result, Table
+from .answer import Answer
+from .certificate import follow, try_out
 from .methods import Method
+from .normal_form import normalise
 from .plan import Policy
 from .problem import Problem
+from .reductions import Reduction
 from .solution import Solution
-from .solve import solve
+from .solve import solution_of, solve
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -101,7 +103,7 @@ class RecedingHorizon:
             if plant and n not in plant.parameter_names and any(n in f.names for f in self.problem.formulas)
         }
         world = self.problem.changed(extra, model=plant or model, horizon=self.period, windows=1, final=(), integral=())
-        state, applied, failure = dict(zip(world.model.states, world.model.initial_state(), strict=True)), [], None
+        state, applied, failure = dict(zip(world.model.states, world.model.first_state(), strict=True)), [], None
         for k in range(steps):
             now = world.start + k * self.period
             progress(f"Window {k + 1} of {steps}")
@@ -112,27 +114,16 @@ class RecedingHorizon:
                 if not applied:
                     raise
                 break
-            job = Job(world.changed(initial=state, start=now), Method())
-            final = job.trajectory(Policy.steps(now + np.array([0, self.period]), applied[-1])).final()
+            asked = normalise(world.changed(initial=state, start=now))
+            final = follow(asked, Policy.steps(now + np.array([0, self.period]), applied[-1])).final()
             state = {
                 name: float(np.clip(final[name], *world.model.ranges.get(name, (-np.inf, np.inf)))) for name in state
             }
-        whole = Job(world.changed(horizon=len(applied) * self.period, windows=len(applied)), self.method)
-        trial = try_out(whole, Policy.steps(world.start + self.period * np.arange(len(applied) + 1), applied))
-        checks: tuple[Check, ...] = (*trial.constraints, *trial.others)
-        shared: dict[str, Any] = {
-            "certificate": Certificate(checks),
-            "claim": "A feedback policy whose every plan was verified; it is not optimal over the whole run.",
-            "method": {"name": "receding-horizon", "solver": whole.solver.name},
-            "labels": world.model.labels,
-            "failure": failure,
-        }
-        outcome = Solution(
-            problem=whole.problem,
-            objective=trial.cost,
-            _settings=whole.method,
-            _policy=trial.plan.policy,
-            _trajectory=trial.trajectory,
-            **shared,
-        )
+        whole = world.changed(horizon=len(applied) * self.period, windows=len(applied))
+        policy = Policy.steps(world.start + self.period * np.arange(len(applied) + 1), applied)
+        trial = try_out(Reduction(normalise(whole)), self.method.tolerance, policy)
+        claim = "A feedback policy whose every plan was verified; it is not optimal over the whole run."
+        answer = Answer(trial, claim=claim, method={"name": "receding-horizon"}, failure=failure)
+        outcome = solution_of(whole, self.method, answer)
+        shared = {field.name: getattr(outcome, field.name) for field in dataclasses.fields(Result)}
         return ClosedLoop(outcome=outcome, **shared).conclude(watch, strict)

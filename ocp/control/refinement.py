@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import enum
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,30 @@ from ...models.integration.breakpoints import merge
 from ...models.progress import progress
 from ..nlp.collocation import parts_for, split
 from .certificate import VIOLATION, Trial, try_out
-from .job import MAX_SUBSTEPS, Job
-from .methods import MultipleShooting
+from .local import local_solve
+from .methods import Method, MultipleShooting
 from .plan import Iterate, Plan
+from .reductions import Reduction
+from .simulation import path_excess
+from .transcriptions.direct import rule_of
 from .transcriptions.gap import gap_of
+from .transcriptions.mesh import MAX_SUBSTEPS, substeps_for
 
 MAX_ROUNDS = 16
 _SCAN = np.linspace(0, 1, 41)
+
+
+class Stop(enum.Enum):
+    CHATTERING = enum.auto()
+    SOLVER = enum.auto()
+    LIMIT = enum.auto()
+
+
+class Shortfall(NamedTuple):
+    """Why the controls' mesh was not refined further."""
+
+    stop: Stop
+    reason: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,31 +49,31 @@ class Refined:
     trial: Trial
     error: float
     rounds: int
-    shortfall: str
+    shortfall: Shortfall
 
 
 class Refinement:
-    def __init__(self, job: Job, shape_is_final: str = "") -> None:
-        """With a reason in `shape_is_final`, the controls' mesh is left alone and only the integration is refined."""
-        self.job, self.tolerance = job, job.method.tolerance
-        self.shortfall = shape_is_final
+    def __init__(self, reduction: Reduction, method: Method, shortfall: Shortfall | None = None) -> None:
+        """With a `shortfall` known already, the controls' mesh is left alone and only the integration is refined."""
+        self.reduction, self.method, self.tolerance, self.shortfall = reduction, method, method.tolerance, shortfall
+        system = reduction.usual.system
         # The states' errors, summed over the intervals and relative to their sizes, that the constraints can bear.
-        self.state_target = VIOLATION if job.system.constrains_states or job.system.integrals else np.inf
+        self.state_target = VIOLATION if system.constrains_states or system.integrals else np.inf
         self.cost_target = self.tolerance / 4
         self.share = 1.0  # of the gap that is thought to be a true loss
         self.history: list[tuple[float, float, int]] = []  # cost, gap and switches of each round
 
     def run(self, iterate: Iterate) -> Refined:
         """Raises `SolveError` if the last policy cannot be simulated."""
-        job, rounds = self.job, 0
+        rounds = 0
         while True:
             shape, trial = self._shape_errors(iterate), None
             error = float(shape.sum() + abs(iterate.cost_errors.sum()) / iterate.scales.cost)
             progress(f"{iterate.plan.policy.intervals} intervals: cost {iterate.cost:.8g}, estimated error {error:.1e}")
-            if not job.method.refine or rounds >= MAX_ROUNDS:
+            if not self.method.refine or rounds >= MAX_ROUNDS:
                 break
             if rounds == MAX_ROUNDS - 4 and not self.shortfall:
-                self.shortfall = f"{rounds} rounds of refinement were not enough"
+                self.shortfall = Shortfall(Stop.LIMIT, f"{rounds} rounds of refinement were not enough")
             if (plan := self._finer(iterate, shape)) is None:
                 trial, miss = self._try(iterate)
                 if miss <= 1 or not self._tighten(iterate, miss) or (plan := self._finer(iterate, shape)) is None:
@@ -66,24 +84,27 @@ class Refinement:
             elif self.shortfall:
                 break
             else:
-                self.shortfall = "the solver did not converge on the next finer mesh"
-        shortfall = self.shortfall or "the mesh was not refined further"
-        return Refined(iterate, trial or try_out(job, iterate.plan.policy), error, rounds, shortfall)
+                self.shortfall = Shortfall(Stop.SOLVER, "the solver did not converge on the next finer mesh")
+        shortfall = self.shortfall or Shortfall(Stop.LIMIT, "the mesh was not refined further")
+        return Refined(iterate, trial or self._try_out(iterate), error, rounds, shortfall)
 
     def _solve(self, plan: Plan, before: Iterate) -> Iterate | None:
-        job = self.job
-        for mode in ("near", "cold") if job.system.affine else ("near", "cautious"):
-            iterate = job.optimise(plan, mode, iterations=300 if job.system.smooth else 60)
+        system = plan.form.system
+        for mode in ("near", "cold") if system.affine else ("near", "cautious"):
+            iterate = local_solve(self.method, plan, mode, iterations=300 if system.smooth else 60)
             if iterate.outcome.converged and (
-                job.problem.constraints or iterate.cost <= before.cost + 0.01 * before.scales.cost
+                plan.form.terms.constraints or iterate.cost <= before.cost + 0.01 * before.scales.cost
             ):
                 return iterate
         return None
 
+    def _try_out(self, iterate: Iterate) -> Trial:
+        return try_out(self.reduction, self.tolerance, self.reduction.recover(iterate.plan.form, iterate.plan.policy))
+
     def _try(self, iterate: Iterate) -> tuple[Trial | None, float]:
         """A fresh simulation, and by what factor it misses the certificate's tolerances."""
         try:
-            trial = try_out(self.job, iterate.plan.policy)
+            trial = self._try_out(iterate)
         except SolveError:
             return None, np.inf
         misses = [
@@ -99,16 +120,16 @@ class Refinement:
         return bool(present > 1e-13)
 
     def _state_errors(self, iterate: Iterate) -> Array:
-        system, scales = self.job.system, iterate.scales
+        system, scales = iterate.plan.form.system, iterate.scales
         sizes = np.concatenate([scales.states, [np.inf], scales.constraints[system.paths + system.finals :]])
         return np.nan_to_num(np.abs(iterate.errors / sizes).max(axis=1), nan=1e3, posinf=1e3)
 
     def _shape_errors(self, iterate: Iterate) -> Array:
         """What each interval loses because its control is a polynomial, relative to the objective."""
-        job, policy = self.job, iterate.plan.policy
-        if job.problem.windows:
+        policy = iterate.plan.policy
+        if iterate.plan.form.windows:
             return np.zeros(policy.intervals)
-        gap = gap_of(job, iterate)
+        gap = gap_of(iterate)
         whole, distant = (part / iterate.scales.cost for part in gap)
         total = whole.sum()
         if not self.history or self.history[-1][0] != iterate.cost:
@@ -118,11 +139,9 @@ class Refinement:
         (old_cost, old_total, old_switches), (cost, _, switches) = self.history[-2:]
         change = abs(cost - old_cost) / iterate.scales.cost
         if distant.sum() > self.tolerance and total > 0.7 * old_total and len(self.history) > 2 and not self.shortfall:
-            self.shortfall = (
-                "a distant value of a control does better at instants, as when the optimal control chatters"
-            )
-            if switches > old_switches:
-                self.shortfall += f" (the last refinement went from {old_switches} to {switches} switches)"
+            more = f" (the last refinement went from {old_switches} to {switches} switches)" * (switches > old_switches)
+            reason = "a distant value of a control does better at instants, as when the optimal control chatters"
+            self.shortfall = Shortfall(Stop.CHATTERING, reason + more)
         # Beside constraints and on singular arcs the gap overstates the loss; the last change in cost calibrates it.
         ratio = min(total / max(old_total, 1e-300), 0.6)
         if total < 0.7 * old_total or (
@@ -134,16 +153,16 @@ class Refinement:
 
     def _finer(self, iterate: Iterate, shape: Array) -> Plan | None:
         """The plan on the next mesh, or None if this one will do or no finer one is allowed."""
-        job, plan = self.job, iterate.plan
-        policy, order = plan.policy, job.transcription(plan).stage.shape.rule.order
+        method, plan = self.method, iterate.plan
+        policy, order = plan.policy, rule_of(method, plan).order
         costs = np.abs(iterate.cost_errors) / iterate.scales.cost
         # Errors of either sign partly cancel; the simulation has the last word on that.
         costs = costs * max(0.3, abs(iterate.cost_errors.sum()) / max(np.abs(iterate.cost_errors).sum(), 1e-300))
         needs = [(costs, self.cost_target), (self._state_errors(iterate), self.state_target)]
         excess = max(np.nan_to_num(errors.sum() / target, nan=1e9) for errors, target in needs)
         parts, substeps = np.ones(policy.intervals, int), plan.substeps
-        if excess > 1 and isinstance(job.method, MultipleShooting) and job.problem.windows and substeps < MAX_SUBSTEPS:
-            substeps = max(substeps, job.substeps(substeps * (2 * excess) ** (1 / order)))
+        if excess > 1 and isinstance(method, MultipleShooting) and plan.form.windows and substeps < MAX_SUBSTEPS:
+            substeps = max(substeps, substeps_for(method, plan.form, substeps * (2 * excess) ** (1 / order)))
         relief = (substeps / plan.substeps) ** order
         for errors, target in needs:
             if not errors.sum() <= target * relief:
@@ -154,21 +173,23 @@ class Refinement:
         if parts.max() == 1 and substeps == plan.substeps and not len(cuts):
             return None
         mesh = merge(policy.mesh[0], policy.mesh[-1], split(policy.mesh, parts), cuts)
-        if len(mesh) - 1 > max(job.method.max_intervals, 4 * (job.problem.windows or 0), job.method.intervals or 0):
+        if len(mesh) - 1 > max(method.max_intervals, 4 * (plan.form.windows or 0), method.intervals or 0):
             if self.shortfall:
                 return None
-            self.shortfall = f"a finer mesh would pass method.max_intervals = {job.method.max_intervals}"
+            self.shortfall = Shortfall(
+                Stop.LIMIT, f"a finer mesh would pass method.max_intervals = {method.max_intervals}"
+            )
             return self._finer(iterate, shape)
         return dataclasses.replace(plan.on(mesh), substeps=substeps)
 
     def _cuts_for_paths(self, iterate: Iterate, parts: Any) -> Array:
         """Where a path constraint breaks between its points: raise the `parts`, or give times for nodes by a peak."""
-        job, mesh = self.job, iterate.plan.policy.mesh
-        if not job.system.paths:
+        system, mesh = iterate.plan.form.system, iterate.plan.policy.mesh
+        if not system.paths:
             return np.zeros(0)
-        scaled = np.nan_to_num(
-            job.path_excess(iterate.plan, _SCAN) / iterate.scales.constraints[: job.system.paths]
-        ).max(axis=2)
+        scaled = np.nan_to_num(path_excess(iterate.plan, _SCAN) / iterate.scales.constraints[: system.paths]).max(
+            axis=2
+        )
         worst, place = scaled.max(axis=1), _SCAN[scaled.argmax(axis=1)]
         # Once any interval is broken, those that are nearly so are refined too, or they would be next.
         broken = worst > (0.15 if worst.max() > 0.8 * VIOLATION else 1) * VIOLATION

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array
+from ...models.compiled import Array, Kernel, column, compiled
+from ...models.dynamics import Dynamics
 from ...models.errors import SolveError
+from ...models.expressions import Expression
 from ...models.integration.trajectory import Peak, Trajectory
 from ...models.results import Result, Table
-from .job import Job
 from .methods import Method
-from .plan import Iterate, Policy
+from .plan import Iterate, Policy, window_of
 from .problem import Problem
-from .transcriptions.direct import window_of
+from .transcriptions.direct import transcribe
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -30,6 +32,7 @@ class Solution(Result):
     problem: Problem
     objective: float = np.nan
     _settings: Method
+    _solve: Callable[..., Solution]
     _policy: Policy | None = None
     _trajectory: Trajectory | None = None
     _iterate: Iterate | None = None
@@ -70,33 +73,36 @@ class Solution(Result):
     @property
     def costates(self) -> Table:
         """At each node `t` of the mesh, the derivative of the optimal cost to go with respect to each state."""
-        iterate, symbols = self._multiplied(), self._need(self._trajectory).symbols
-        mesh = iterate.plan.policy.mesh
-        x = symbols.decode(iterate.plan.path(mesh))
-        slopes = [
-            {"": 1.0, "log": x[:, k], "logit": x[:, k] * (1 - x[:, k])}[kind]
-            for k, kind in enumerate(symbols.coordinates)
-        ]
+        iterate = self._multiplied()
+        plan, symbols, mesh = iterate.plan, iterate.plan.form.system.symbols, iterate.plan.policy.mesh
+        x, kinds = symbols.decode(plan.path(mesh)), np.array(symbols.coordinates)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return {"t": mesh} | {name: iterate.costates[:, k] / slopes[k] for k, name in enumerate(symbols.states)}
+            values = iterate.costates / np.where(kinds == "log", x, np.where(kinds == "logit", x * (1 - x), 1))
+        named = dict(zip(symbols.states, values.T, strict=True))
+        return {"t": plan.form.true_times(mesh, plan.policy.design)} | {n: named[n] for n in self.problem.model.states}
 
     @property
     def shadow_prices(self) -> dict[str, float]:
         """How fast the optimal cost falls as each constraint is loosened, or as an equality's right side rises."""
         iterate = self._multiplied()
         prices = np.append(iterate.path_multipliers.sum(axis=(0, 1)), iterate.end_multipliers)
-        return dict(zip(self.problem.constraint_names, prices.tolist(), strict=True))
+        return dict(zip((rule.text for rule in iterate.plan.form.terms.constraints), prices.tolist(), strict=True))
 
     @functools.cached_property
     def sensitivities(self) -> dict[str, float]:
         """The derivative of the optimal cost with respect to each parameter that is a constant."""
-        iterate, job, model = self._multiplied(), Job(self.problem, self._settings), self.problem.model
-        gradient = job.transcription(iterate.plan).sensitivity(iterate)
-        found = dict(zip(job.system.symbols.constants, gradient.tolist(), strict=True))
-        for state, formula in model.initial.items():
-            for name, slope in job.system.symbols.slopes(formula, model).items():
-                found[name] += slope * self.costates[state][0]
-        return found
+        iterate, model = self._multiplied(), self.problem.model
+        symbols = iterate.plan.form.system.symbols
+        gradient = transcribe(self._settings, iterate.plan).sensitivity(iterate)
+        if formulas := {state: formula for state, formula in model.initial.items() if formula.names}:
+            slopes = _initial_slopes(symbols, tuple(formulas.values()))(0, iterate.plan.first, iterate.plan.form.p)[0]
+            costates = self.costates
+            gradient = gradient + np.array([costates[state][0] for state in formulas]) @ slopes
+        return {
+            name: float(slope)
+            for name, slope in zip(symbols.constants, gradient, strict=True)
+            if name in model.constants
+        }
 
     def resolve(
         self, parameters: Any = None, initial: Any = None, *, search: str = "local", strict: bool = True, **fields: Any
@@ -105,16 +111,15 @@ class Solution(Result):
 
         Nothing is built again unless the mesh must be refined. It stays in this basin unless `search` is "global".
         """
-        from .solve import solve
-
         method = dataclasses.replace(self._settings, search=search)
-        return solve(self.problem.changed(parameters, initial, **fields), method, guess=self, strict=strict)
+        return self._solve(self.problem.changed(parameters, initial, **fields), method, guess=self, strict=strict)
 
     def results(self) -> dict[str, Any]:
         if self._policy is None:
             return {}
         found: dict[str, Any] = {
             "objective": self.objective,
+            "optimality": self.optimality,
             "horizon": self.horizon,
             "times": self.times,
             "controls": self.controls,
@@ -161,9 +166,11 @@ class Solution(Result):
         constants = {name: value for name, value in model.constants.items() if name not in self.problem.controls}
         for rule in self.problem.path:
             for side, other in ((rule.left, rule.right), (rule.right, rule.left)):
-                if side.text in (*model.states, *model.outputs, *self.problem.controls) and constants.keys() >= set(
-                    other.names
-                ):
+                if side.text in (
+                    *model.states,
+                    *model.output_names,
+                    *self.problem.controls,
+                ) and constants.keys() >= set(other.names):
                     found.setdefault(side.text, []).append(other.value(constants))
         return found
 
@@ -182,6 +189,11 @@ class Solution(Result):
         if part is None:
             raise SolveError(f"This result has no policy that can be simulated. {self.message}", self.status)
         return part
+
+
+@compiled
+def _initial_slopes(symbols: Dynamics, formulas: tuple[Expression, ...]) -> Kernel:
+    return Kernel([symbols.t, symbols.z, symbols.p], [ca.jacobian(column(map(symbols.of, formulas)), symbols.p)], [0])
 
 
 def _constant(trajectory: Trajectory) -> dict[str, float]:

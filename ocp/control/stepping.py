@@ -8,8 +8,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Buffered, Kernel, built_once, column
+from ...models.compiled import Array, Buffered, Kernel, column, compiled
 from ...models.integration.curves import Curve, spread
+from ...models.integration.runge_kutta import inside, rk4_step
 from ..nlp.collocation import split
 from .plan import Policy
 from .system import System
@@ -20,23 +21,15 @@ _UNROLLED = 12
 _HERMITE = np.array([[16, 2, 16, -2], [-18, -1, 18, -1], [0, -2, 0, 2], [2, 1, -2, 1]]) / 32
 
 
-def inside(place: Any) -> Any:
-    """A place of [0, 1] moved just off the ends, so that a formula which jumps there is read from within."""
-    return np.clip(place, 1e-9, 1 - 1e-9)
-
-
 def runge_kutta(system: System, t: Any, step: Any, z: Any, control: Callable[[float], Any], p: Any) -> Any:
-    """The classical step's increments of the state, the cost and the integrals. `control` takes a place in the step."""
-    total, state = 0, z
-    for place, weight, ahead in ((0.0, 1, 0.5), (0.5, 2, 0.5), (0.5, 2, 1.0), (1.0, 1, 0.0)):
-        slope = system.functions["flow"](t + step * float(inside(place)), state, control(place), p)
-        total, state = total + weight * slope, z + (step * ahead) * slope[: system.states]
-    return total * (step / 6)
+    """A step's increments of the state, the cost and the integrals. `control` takes a place in the step."""
+    flow = system.functions["flow"]
+    return rk4_step(lambda place, state: flow(t + step * float(inside(place)), state, control(place), p), z, step)[0]
 
 
 def march(system: System, policy: Policy, substeps: Any, starts: Array, p: Array) -> tuple[Curve, Array]:
     """The path, and the increments over each interval. `starts` is the first state, or the state in every interval."""
-    marcher = built_once(("march", system.key), lambda: _marcher(system))
+    marcher = _marcher(system)
     size, counts = system.states, np.broadcast_to(substeps, policy.intervals)
     times, first = split(policy.mesh, counts), np.cumsum(counts) - counts
     steps = len(times) - 1
@@ -57,6 +50,7 @@ def march(system: System, policy: Policy, substeps: Any, starts: Array, p: Array
         return path, np.add.reduceat(values[:, 4 * size :], first)
 
 
+@compiled
 def _marcher(system: System) -> Buffered:
     s, size = system.symbols, system.states
     step, reset, given = ca.SX.sym("step"), ca.SX.sym("reset"), ca.SX.sym("given", size)
@@ -82,7 +76,7 @@ def advance(system: System, times: Array, substeps: int, z: Array, u: Array, p: 
     """
     rounds = -(-substeps // _UNROLLED)
     unrolled = -(-substeps // rounds)
-    kernel = built_once(("advance", system.key, unrolled), lambda: _advancer(system, unrolled))
+    kernel = _advancer(system, unrolled)
     total: Any = 0.0
     worst: Any = -np.inf
     with np.errstate(invalid="ignore", over="ignore"):
@@ -92,6 +86,7 @@ def advance(system: System, times: Array, substeps: int, z: Array, u: Array, p: 
     return z, total, worst
 
 
+@compiled
 def _advancer(system: System, substeps: int) -> Kernel:
     s, size = system.symbols, system.states
     ends = ca.SX.sym("ends", 2)

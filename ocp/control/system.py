@@ -3,32 +3,43 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Kernel, built_once, column
-from ...models.compiled.tape import KINKS, applies
-from ...models.dynamics import coordinates_of, symbols_of
+from ...models.compiled import Array, Kernel, column, compiled
+from ...models.dynamics import Dynamics
 from ...models.errors import InputError
-from ...models.expressions import Expression
-from .problem import Problem
+from ...models.expressions import ONE, Constraint, Expression, Smoothness, smoothness
+from ...models.frozen import Frozen, Hashed
 
 
-def system_of(problem: Problem) -> System:
-    kinds = coordinates_of(problem.model)
-    costs = problem.running_cost, problem.terminal_cost
-    key = (
-        problem.model.structure,
-        tuple(problem.controls),
-        kinds,
-        costs,
-        problem.path,
-        problem.final,
-        problem.integral,
-    )
-    return built_once(("system", key), lambda: System(problem, kinds, key))
+@dataclass(frozen=True, eq=False)
+class Terms(Hashed):
+    """The formulas of a problem in Bolza's form.
+
+    The left side of each `integral` constraint gains the integral of its one of the `integrands`. `initial` has the
+    initial values that depend on the design. Limits on rates count `pace` units of time for each of the model's own.
+    """
+
+    running_cost: Expression
+    terminal_cost: Expression
+    path: tuple[Constraint, ...] = ()
+    final: tuple[Constraint, ...] = ()
+    integral: tuple[Constraint, ...] = ()
+    integrands: tuple[Expression, ...] = ()
+    initial: Frozen[str, Expression] = Frozen()  # noqa: RUF009
+    pace: Expression = Expression.of(ONE)  # noqa: RUF009
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        return (*self.path, *self.final, *self.integral)
+
+    @property
+    def formulas(self) -> list[Expression]:
+        return [self.running_cost, self.terminal_cost, *self.integrands, *(rule.excess for rule in self.constraints)]
 
 
 class System:
@@ -36,45 +47,41 @@ class System:
     of each path constraint; `ending` is the terminal cost, the final constraints, and what each integral adds to.
     """
 
-    def __init__(self, problem: Problem, coordinates: tuple[str, ...], key: Any) -> None:
-        self.key = key
-        self.symbols = s = symbols_of(problem.model, tuple(problem.controls), coordinates)
-        self.states, self.controls, self.integrals = s.z.numel(), s.u.numel(), len(problem.integral)
-        self.paths, self.finals = len(problem.path), len(problem.final)
-        self.equality = np.array([rule.equality for rule in problem.constraints], bool)
-        moving = ca.vertcat(s.t, s.z, s.u)
+    def __init__(self, symbols: Dynamics, terms: Terms, design: tuple[str, ...]) -> None:
+        self.symbols, self.terms = s, _ = symbols, terms
+        self.states, self.controls, self.integrals = s.z.numel(), s.u.numel(), len(terms.integral)
+        self.paths, self.finals = len(terms.path), len(terms.final)
+        self.equality = np.array([rule.equality for rule in terms.constraints], bool)
+        self.designed, self.dependent = ([s.states.index(name) for name in names] for names in (design, terms.initial))
+        self.moving = [k for k in range(self.states) if not s.rhs[k].is_zero()]
 
-        self.integrands: list[Expression] = []
-        offsets, sides = [], [(s.of(rule.left), s.of(rule.right)) for rule in problem.constraints]
-        for rule, (left, right) in zip(problem.integral, sides[self.paths + self.finals :], strict=True):
-            varies = ca.depends_on(left, moving), ca.depends_on(right, moving)
-            if not any(varies):
-                raise InputError(
-                    rule.left.key, f"neither side of '{rule.text}' varies, so there is nothing to integrate."
-                )
-            terms = tuple(
-                (sign, side.tree) for sign, side, v in zip((1, -1), (rule.left, rule.right), varies, strict=True) if v
-            )
-            self.integrands.append(Expression(f"integrand of {rule.text}", ("sum", terms), rule.left.key))
-            offsets.append((0 if varies[0] else left) - (0 if varies[1] else right))
-        excess = [left - right for left, right in sides]
-        self.flow = column([s.rhs, s.of(problem.running_cost), *map(s.of, self.integrands)])
+        sides = [(s.of(rule.left), s.of(rule.right)) for rule in terms.constraints]
+        excess, integrands = [left - right for left, right in sides], [s.speed * s.of(f) for f in terms.integrands]
+        self.flow = column([s.rhs, s.speed * s.of(terms.running_cost), *integrands])
         self.excess = column(excess[: self.paths])
-        self.ending = column([s.of(problem.terminal_cost), *excess[self.paths : self.paths + self.finals], *offsets])
-        self._sides = column(side for pair in sides for side in pair)
+        self.ending = column([s.of(terms.terminal_cost), *excess[self.paths :]])
+        self.pace, self.initial = s.of(terms.pace), ca.SX(s.z)
+        if terms.initial:
+            natural = ca.SX(s.x)
+            natural[self.dependent] = ca.substitute(column(map(s.of, terms.initial.values())), s.t, ca.SX(0))
+            self.initial[self.dependent] = s.encoded(natural)[self.dependent]
+        budgets = self.paths + self.finals
+        self._sides = column(
+            side for pair in [*sides[:budgets], *zip(integrands, excess[budgets:], strict=True)] for side in pair
+        )
         self.functions = {
             name: ca.Function(name, s.arguments, [ca.densify(getattr(self, name))], {"cse": True})
-            for name in ("flow", "excess", "ending")
+            for name in ("flow", "excess", "ending", "initial", "pace")
         }
         everything = ca.vertcat(self.flow, self.excess, self.ending)
-        for k, name in enumerate(problem.controls):
-            if not ca.depends_on(everything, s.u[k]):
+        for name, used in zip(s.inputs, ca.which_depends(everything, s.u, 1, False), strict=True):
+            if not used:
                 raise InputError(f"problem.controls.{name}", f"no equation, cost or constraint depends on {name}.")
-        self.names = [f"the equation for {name}" for name in problem.model.states] + ["the running cost"]
-        self.names += [f"the constraint {rule.text}" for rule in (*problem.integral, *problem.path)]
+        self.names = [f"the equation for {name}" for name in s.states] + ["the running cost"]
+        self.names += [f"the constraint ({rule.text})" for rule in (*terms.integral, *terms.path)]
         self.names += [
             "the terminal cost",
-            *(f"the constraint {rule.text}" for rule in (*problem.final, *problem.integral)),
+            *(f"the constraint ({rule.text})" for rule in (*terms.final, *terms.integral)),
         ]
 
         self.timed = bool(ca.depends_on(ca.vertcat(self.flow, self.excess), s.t))
@@ -82,7 +89,7 @@ class System:
         self.affine = not any(ca.which_depends(s.rhs, s.u, 2, True))
         self.path_uses = {name: _uses(self.excess, getattr(s, name)) for name in ("t", "z", "u")}
         self.integrand_uses_state = _uses(self.flow[self.states + 1 :, 0], ca.vertcat(s.t, s.z))
-        self.constrains_states = bool(ca.depends_on(column(excess), s.z))
+        self.constrains_states = bool(ca.depends_on(column(excess[:budgets] + integrands), s.z))
 
     @functools.cached_property
     def values(self) -> Kernel:
@@ -91,6 +98,16 @@ class System:
     @functools.cached_property
     def end(self) -> Kernel:
         return Kernel(self.symbols.arguments, [self.ending])
+
+    @functools.cached_property
+    def beginning(self) -> Kernel:
+        """Of (z, p): the initial state, from one that has the design in it."""
+        return Kernel([self.symbols.z, self.symbols.p], [self.initial])
+
+    @functools.cached_property
+    def clock(self) -> Kernel:
+        s = self.symbols
+        return Kernel([s.t, s.z, s.p], [s.scope["t"]])
 
     @functools.cached_property
     def slopes(self) -> Kernel:
@@ -116,8 +133,12 @@ class System:
     @functools.cached_property
     def smooth(self) -> bool:
         """False if the formulas have kinks or jumps in the states or controls, on which a solver may stall."""
-        s = self.symbols
-        return not applies(KINKS, ca.vertcat(self.flow, self.excess, self.ending), ca.vertcat(s.z, s.u))
+        structure, inputs = self.symbols.structure, self.symbols.inputs
+        definitions = {name: formulas for name, formulas in structure.definitions.items() if name not in inputs}
+        moving = structure.depending_on([*structure.equations, *inputs], inputs)
+        return (
+            smoothness([*structure.equations.values(), *self.terms.formulas], definitions, moving) is Smoothness.SMOOTH
+        )
 
     @functools.cached_property
     def relevant(self) -> Any:
@@ -137,7 +158,7 @@ class System:
         formulas, point = ca.vertcat(self.flow, self.excess, self.ending), ca.vertcat(s.z, s.u)
         first = ca.jacobian(formulas, point)
         second = ca.horzcat(*(ca.jacobian(first[:, k], point[k]) for k in range(point.numel())))
-        kernel = built_once(("undefined", self.key), lambda: Kernel(s.arguments, [formulas, first, second], (1, 2)))
+        kernel = Kernel(s.arguments, [formulas, first, second], (1, 2))
         names, uses = [*s.states, *s.inputs], ca.DM.ones(first.sparsity()).full() > 0
         for k in range(len(t)):
             natural = np.concatenate([s.decode(z[k]), u[k]])
@@ -152,6 +173,9 @@ class System:
                     where = f"where {variable} = {natural[place[1]]:.6g}"
                     return f"{name} has no {which} with respect to {variable} {when}, {where}"
         return ""
+
+
+system_of = compiled(System)
 
 
 def _uses(formulas: Any, symbols: Any) -> Any:

@@ -3,45 +3,40 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Buffered, Kernel, built_once, column
-from ...models.dynamics import coordinates_of, symbols_of
+from ...models.compiled import Array, Buffered, Kernel, column, compiled
+from ...models.dynamics import Dynamics, coordinates_of, dynamics
 from ...models.errors import InputError
-from ...models.expressions import Tree, evaluate
+from ...models.expressions import Expression, Name, Node, Number, evaluate
+from ...models.integration.runge_kutta import inside, rk4_step
 from .problem import Observation
 from .unknowns import Unknowns
 
 _CHUNK = 32
 
 
-def _without_numbers(tree: Tree, numbers: list[float]) -> Tree:
-    """The tree with each number moved to the end of `numbers`, and named by its place there."""
-    if tree[0] == "number":
-        numbers.append(tree[1])
-        return ("name", len(numbers) - 1)
-    if tree[0] == "call":
-        return (*tree[:2], tuple(_without_numbers(argument, numbers) for argument in tree[2]))
-    return tree if tree[0] == "name" else (tree[0], tuple((s, _without_numbers(t, numbers)) for s, t in tree[1]))
-
-
 def kernels_of(unknowns: Unknowns, observations: Sequence[Observation]) -> tuple[Kernels, Array]:
     """The kernels, and the numbers that stand in the initial values."""
     model, numbers = unknowns.model, list[float]()
+
+    def lifted(node: Node) -> Node:
+        if not isinstance(node, Number):
+            return node
+        numbers.append(node.value)
+        return Name(f"(number {len(numbers) - 1})")
+
     coordinates = coordinates_of(model)
-    starts = tuple(_without_numbers(model.initial[name].tree, numbers) for name in model.states)
-    inputs = (
-        tuple(unknowns.parameter[name] for name in unknowns.constants),
-        tuple(curve.name for curve in unknowns.curves),
-        tuple(unknowns.schedules),
-    )
-    seen = tuple((one.kind == "new", one.formula) for one in observations)
-    key = ("estimation", model.structure, coordinates, starts, inputs, seen)
-    return built_once(key, lambda: Kernels(key, unknowns, observations, starts, len(numbers))), np.array(numbers)
+    starts = tuple(model.initial[name].tree.rewrite(lifted) for name in model.states)
+    constants = [unknowns.parameter[name] for name in unknowns.constants]
+    inputs = [*constants, *(curve.name for curve in unknowns.curves), *unknowns.schedules]
+    symbols = dynamics(model.structure, inputs, coordinates)
+    series = tuple((seen.kind == "new", seen.formula) for seen in observations)
+    return _kernels(symbols, len(constants), len(unknowns.curves), series, starts, len(numbers)), np.array(numbers)
 
 
 class Rows:
@@ -68,29 +63,34 @@ class Kernels:
     """
 
     def __init__(
-        self, key: Hashable, unknowns: Unknowns, observations: Sequence[Observation], starts: Sequence[Tree], count: int
+        self,
+        symbols: Dynamics,
+        constants: int,
+        curves: int,
+        series: tuple[tuple[bool, Expression], ...],
+        starts: tuple[Node, ...],
+        count: int,
     ) -> None:
-        model, self.key = unknowns.model, key
-        constants, curves, schedules = len(unknowns.constants), len(unknowns.curves), len(unknowns.schedules)
-        names = [*map(unknowns.parameter.__getitem__, unknowns.constants), *(curve.name for curve in unknowns.curves)]
-        symbols = self.symbols = symbols_of(model, [*names, *unknowns.schedules], coordinates_of(model))
-        rates = [symbols.of(seen.formula) for seen in observations if seen.kind == "new"]
+        """The inputs are the unknown `constants`, the `curves` and then the schedules. Each of the `series` says
+        whether it counts new cases, and of what. The `starts` name `count` numbers by their places.
+        """
+        self.symbols, unknown = symbols, constants + curves
+        schedules = len(symbols.inputs) - unknown
+        rates = [symbols.of(formula) for new, formula in series if new]
         totals = ca.SX.sym("total", len(rates))
         y, waiting = ca.vertcat(symbols.z, totals), iter(ca.vertsplit(totals))
-        self.size, states = y.numel(), len(model.states)
-        running = column(next(waiting) if seen.kind == "new" else symbols.of(seen.formula) for seen in observations)
+        self.size, states = y.numel(), len(symbols.states)
+        running = column(next(waiting) if new else symbols.of(formula) for new, formula in series)
 
         inputs = ca.vertsplit(symbols.u)
-        free, given = column(inputs[: len(names)]), column([symbols.t, *inputs[len(names) :], symbols.p])
+        free, given = column(inputs[:unknown]), column([symbols.t, *inputs[unknown:], symbols.p])
         self.look = Rows([y, free, given], running.T)
         self.look_slopes = Rows([y, free, given], ca.jacobian(running, ca.vertcat(y, free)))
 
         numbers = ca.SX.sym("number", count)
-        scope: dict[Any, Any] = {**symbols.scope, **dict(enumerate(ca.vertsplit(numbers)))}
-        encode = {"": lambda x: x, "log": ca.log, "logit": lambda x: ca.log(x) - ca.log1p(-x)}
-        first = column(
-            encode[kind](evaluate(tree, scope)) for kind, tree in zip(symbols.coordinates, starts, strict=True)
-        )
+        scope = {f"(number {k})": number for k, number in enumerate(ca.vertsplit(numbers))}
+        scope |= {name: symbols.look_up(name, "initial") for tree in starts for name in tree.names if name not in scope}
+        first = symbols.encoded(column(evaluate(tree, scope) for tree in starts))
         if ca.depends_on(first, symbols.z):
             raise InputError("initial", "an initial value may not depend on a state.")
         first = ca.vertcat(first, ca.SX.zeros(len(rates)))
@@ -104,16 +104,12 @@ class Kernels:
         )
         learned, planned = ca.SX.sym("curve", curves, 3), ca.SX.sym("schedule", schedules, 3)
 
-        def slope(state: Any, stage: int) -> Any:
-            # Time stays inside the step, so that a formula which jumps at an end is read on this side.
-            time = symbols.t + h * (1e-9, 0.5, 1 - 1e-9)[stage]
-            return rhs(state, time, ca.vertcat(fixed, learned[:, stage], planned[:, stage]), symbols.p)
+        def slope(place: float, state: Any) -> Any:
+            inputs = ca.vertcat(fixed, learned[:, round(2 * place)], planned[:, round(2 * place)])
+            return rhs(state, symbols.t + h * float(inside(place)), inputs, symbols.p)
 
         here = ca.vertcat(symbols.z + flag * (restart - symbols.z), totals)
-        k1 = slope(here, 0)
-        k2 = slope(here + h / 2 * k1, 1)
-        k3 = slope(here + h / 2 * k2, 1)
-        after = here + h / 6 * (k1 + 2 * (k2 + k3) + slope(here + h * k3, 2))
+        after = here + rk4_step(slope, here, h)[0]
         free = ca.vertcat(fixed, ca.vec(learned))
         given = ca.vertcat(symbols.t, h, ca.vec(planned), symbols.p, flag, restart)
         self.step = ca.Function("step", [y, free, given], [ca.densify(after)])
@@ -134,6 +130,9 @@ class Kernels:
         """Where the entries of a step's derivative stand in LAPACK's storage of a banded lower triangle."""
         row, col = np.indices((self.size, self.size))
         return col, self.size + row - col
+
+
+_kernels = compiled(Kernels)
 
 
 def _run_chunk(call: Buffered, targets: Sequence[Array], sources: Sequence[Array], results: Array, start: int) -> None:

@@ -24,6 +24,7 @@ class Descent:
     local: Local
     fault: str = ""
     history: Array | None = None
+    limited: bool = False  # whether it gave up at a limit of iterations or time
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +110,7 @@ class LevenbergMarquardt(Method):
                     return Descent(local)
             damping, growth = damping * max(0.1, 1 - (2 * min(gain / promised, 1) - 1) ** 3), 2.0
             local = objective.local(trial)
-        return Descent(local, f"{self.name} reached its limit of iterations or time")
+        return Descent(local, f"{self.name} reached its limit of iterations or time", limited=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,9 +127,9 @@ class SingleShooting(Method):
     def minimise(self, objective: Objective, theta: Array, goal: float) -> Descent:
         outcome = solve_program(objective, theta, self.solver)
         local = objective.local(objective.shooting.run(outcome.x))
-        return Descent(
-            local, "" if outcome.status == "optimal" or objective.stationarity(local) <= goal else outcome.message
-        )
+        if outcome.status == "optimal" or objective.stationarity(local) <= goal:
+            return Descent(local)
+        return Descent(local, outcome.message, limited=outcome.status == "limit")
 
     def described(self) -> dict[str, Any]:
         return super().described() | {"solver": self.solver.name}

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from ...models.compiled import Array
 from ...models.errors import InputError
-from .problem import Problem
+from .problem import Observation, Problem
 
 # Added to the mean of a count, so that a model which predicts none has a finite loss.
 _FLOOR = 1e-9
@@ -80,6 +79,19 @@ class Points:
         return np.where(plain, largest, np.maximum(size, 1e-2 * largest))
 
 
+def terms(seen: Observation, mean: Any, value: Any, dispersion: Any, library: Any = np) -> Any:
+    """The terms of a series' loss, in numpy or in CasADi."""
+    if seen.loss == "squares":
+        return (mean - value) ** 2
+    if seen.loss == "log":
+        return library.log((mean + (seen.offset or 0)) / (value + (seen.offset or 0))) ** 2
+    mean = mean + _FLOOR
+    own = value * library.log((value + (value == 0)) / mean)
+    if seen.loss == "poisson":
+        return 2 * (own + mean - value)
+    return 2 * (own - (value + dispersion) * library.log1p((value - mean) / (mean + dispersion)))
+
+
 class Loss:
     """The sum over the points of weight * term: a squared error, of values or of logarithms, or a deviance.
 
@@ -98,32 +110,13 @@ class Loss:
         self.dispersion = np.array([seen.dispersion or 10.0 for seen in points.observations])
         self.noise_known = all(seen.noise_known for seen in points.observations)
 
-    def terms(self, k: int, mean: Any, value: Any, dispersion: Any, library: Any = np) -> Any:
-        """The terms of series `k`, in numpy or in CasADi."""
-        seen = self.points.observations[k]
-        if seen.loss == "squares":
-            return (mean - value) ** 2
-        if seen.loss == "log":
-            return library.log((mean + (seen.offset or 0)) / (value + (seen.offset or 0))) ** 2
-        mean = mean + _FLOOR
-        own = value * library.log((value + (value == 0)) / mean)
-        if seen.loss == "poisson":
-            return 2 * (own + mean - value)
-        return 2 * (own - (value + dispersion) * library.log1p((value - mean) / (mean + dispersion)))
-
     def __call__(self, predicted: Array) -> float:
         value = self.points.value
         total = sum(
-            self.weights[k] * self.terms(k, predicted[part], value[part], self.dispersion[k]).sum()
+            self.weights[k] * terms(self.points.observations[k], predicted[part], value[part], self.dispersion[k]).sum()
             for k, part in enumerate(self.points.parts)
         )
         return max(float(total), 0.0) if np.isfinite(total) else np.inf
-
-    def symbolic(self, predicted: Any, value: Any, weights: Any, dispersion: Any) -> Any:
-        return sum(
-            weights[k] * ca.sum1(self.terms(k, predicted[part], value[part], dispersion[k], ca))
-            for k, part in enumerate(self.points.parts)
-        )
 
     def variance(self, k: int, mean: Array) -> Array:
         """The variance of series `k` around this mean, but for a constant factor."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +13,12 @@ import numpy as np
 from ...models.bounds import Bounds
 from ...models.compiled import Array
 from ...models.errors import InputError, choice, count, number, positive, shown, table, unknown
-from ...models.expressions import Expression, Tree, names_in
+from ...models.expressions import Expression, Over, Smoothness, smoothness
 from ...models.model import Model
 
 MAX_ROWS = 100_000
 MAX_UNKNOWNS = 1000
 LOSSES = ("squares", "log", "poisson", "negative-binomial")
-_JUMPS = ("<", "<=", ">", ">=", "==", "step", "sign", "floor", "ceil", "mod")
 KINDS = ("level", "new", "change")
 
 
@@ -117,7 +116,7 @@ class Observation:
         kinds = [kind for kind in KINDS if kind in given]
         if len(kinds) != 1:
             raise InputError(key, "give exactly one of level, new and change, as an expression of the model.")
-        given[kinds[0]] = Expression.read(key, given[kinds[0]])
+        given[kinds[0]] = Expression.read(key, given[kinds[0]], (Over.GROUPS,))
         given["loss"] = loss = choice(f"{key}.loss", "loss", given.get("loss", loss), LOSSES)
         allowed = {"sd": loss in LOSSES[:2], "offset": loss == "log", "dispersion": loss == "negative-binomial"}
         for name, fits in (allowed | {"period": kinds != ["level"], "weight": True}).items():
@@ -143,14 +142,6 @@ class Observation:
     @property
     def noise_known(self) -> bool:
         return self.counts or self.sd is not None
-
-
-def _names_in_jumps(tree: Tree) -> Iterator[str]:
-    if tree[0] == "call" and tree[1] in _JUMPS:
-        yield from names_in(tree)
-    elif tree[0] not in ("name", "number"):
-        for part in tree[2] if tree[0] == "call" else (part for _, part in tree[1]):
-            yield from _names_in_jumps(part)
 
 
 def _column(key: str, values: Any) -> Array:
@@ -226,7 +217,7 @@ class Problem:
     def _read_estimates(self) -> None:
         model, estimate = self.model, {}
         observed = [name for seen in self.observe.values() for name in seen.formula.names if name != "t"]
-        known = [name for name in (*model.parameter_names, *model.states, *observed) if name not in model.outputs]
+        known = [name for name in (*model.parameter_names, *model.states, *observed) if name not in model.output_names]
         values = model.values_at_start()
         for name, source in table("problem.estimate", self.estimate).items():
             key = f"problem.estimate.{name}"
@@ -250,20 +241,15 @@ class Problem:
 
     def _refuse_jumps(self) -> None:
         """The loss has no derivative by an unknown that sets the place of a jump."""
-        model = self.model
-        reach = {name: name for name in self.estimate if name not in model.states}
-        definitions = {name: formula for name, formula in model.definitions.items() if name not in reach}
-        for name, formula in definitions.items():
-            if sources := [reach[used] for used in formula.names if used in reach]:
-                reach[name] = sources[0]
-        waiting = [*model.equations.values(), *(seen.formula for seen in self.observe.values())]
-        while waiting:
-            formula = waiting.pop()
-            waiting += [definitions.pop(name) for name in formula.names if name in definitions]
-            for name in filter(None, map(reach.get, _names_in_jumps(formula.tree))):
+        structure = self.model.structure
+        unknowns = [name for name in self.estimate if name not in structure.states]
+        definitions = {name: each for name, each in structure.definitions.items() if name not in unknowns}
+        formulas = [*structure.equations.values(), *(seen.formula for seen in self.observe.values())]
+        for name in unknowns if smoothness(formulas, definitions, unknowns) is Smoothness.JUMP else ():
+            if smoothness(formulas, definitions, [name]) is Smoothness.JUMP:
                 raise InputError(
                     f"problem.estimate.{name}",
-                    f"it moves a jump in {formula.key}, which has no derivative. Write the switch smoothly, as in "
+                    "it moves a jump in the model, which has no derivative. Write the switch smoothly, as in "
                     "logistic((t - T)/0.5), or with min and max.",
                 )
 

@@ -60,7 +60,7 @@ class Fit(Result):
         return self.trajectory
 
     def results(self) -> dict[str, Any]:
-        names = ("estimates", "standard_errors", "intervals", "objective", "sum_of_squares", "points")
+        names = ("estimates", "standard_errors", "intervals", "objective", "optimality", "sum_of_squares", "points")
         found = {name: getattr(self, name) for name in names}
         found |= {"confidence": self.problem.confidence, "times": self.problem.times}
         found |= {

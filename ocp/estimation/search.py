@@ -9,7 +9,7 @@ import numpy as np
 
 from ...models.compiled import Array
 from ...models.errors import SolveError
-from ...models.progress import progress
+from ..nlp.multistart import multistart
 from .methods import Descent, Method
 from .objective import Objective
 from .shooting import Course, Shooting
@@ -88,7 +88,7 @@ def _poor(objective: Objective, descent: Descent) -> bool:
     """Whether the fit failed, or leaves over a tenth of some series' variance unexplained beyond its stated noise."""
     local, points = descent.local, objective.points
     if descent.fault or not np.isfinite(local.value):
-        return "limit" not in descent.fault
+        return not descent.limited
     for seen, part in zip(points.observations, points.parts, strict=True):
         value, residuals = points.value[part], local.residuals[part]
         within_noise = seen.sd is not None and np.mean(residuals**2) < 2 * (seen.weight or 1)
@@ -104,6 +104,18 @@ def _start(objective: Objective, seed: int, index: int) -> Array:
     return min(draws, key=lambda theta: objective.value(objective.shooting.run(theta)))
 
 
+def _descend_afresh(objective: Objective, method: Method, theta: Array) -> tuple[Objective, Descent] | None:
+    """A rough minimum on a mesh of its own; None if the model is undefined at the start or at the end."""
+    other = copy.copy(objective)
+    try:
+        other.shooting = first_mesh(objective.shooting.course, theta, _ROUGH_MESH)
+        descent = _descend(other, method, theta)
+        other.unknowns.model_at(descent.local.run.theta)[0].first_state()
+    except (SolveError, ValueError):
+        return None
+    return other, descent
+
+
 def search(objective: Objective, method: Method, theta: Array) -> Found:
     if not method.tunes:
         objective.shooting = first_mesh(objective.shooting.course, theta, method.tolerance / 10)
@@ -113,15 +125,12 @@ def search(objective: Objective, method: Method, theta: Array) -> Found:
     best = _descend(objective, method, theta)
     starts = method.starts or (_RESCUE_STARTS if not objective.unknowns.curves and _poor(objective, best) else 1)
     values = [best.local.value]
-    for done in range(1, starts):
-        progress(f"start {done + 1} of {starts}")
-        other, start = copy.copy(objective), _start(objective, method.seed, done)
-        try:
-            other.shooting = first_mesh(objective.shooting.course, start, _ROUGH_MESH)
-            descent = _descend(other, method, start)
-            other.unknowns.model_at(descent.local.run.theta)[0].initial_state()
-        except (SolveError, ValueError):
+    first = objective
+    others = (_start(first, method.seed, index) for index in range(1, starts))
+    for _, found in multistart(lambda start: _descend_afresh(first, method, start), others):
+        if found is None:
             continue
+        other, descent = found
         values.append(descent.local.value)
         if descent.local.value < best.local.value - 0.05 * descent.local.noise:
             objective, best = other, descent

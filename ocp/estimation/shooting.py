@@ -8,6 +8,7 @@ import numpy as np
 
 from ...models.compiled import Array
 from ...models.errors import InputError, SolveError
+from ...models.expressions import Name
 from ...models.integration.adaptive import integrate
 from ...models.integration.breakpoints import breakpoints, merge
 from ...models.integration.trajectory import Trajectory
@@ -58,9 +59,9 @@ class Course:
             if seen.kind != "level":
                 raise InputError("problem.prediction", f"one-step prediction takes only levels, and {name} is not one.")
             columns[seen.formula.tree] = problem.data[name]
-        if missing := [state for state in model.states if ("name", state) not in columns]:
+        if missing := [state for state in model.states if Name(state) not in columns]:
             raise InputError("problem.prediction", f"one-step prediction needs a column for {', '.join(missing)}.")
-        states = np.column_stack([columns["name", state] for state in model.states])
+        states = np.column_stack([columns[Name(state)] for state in model.states])
         usable = problem.fitted & (problem.times < self.stop) & ~np.isnan(states).any(axis=1)
         for k, kind in enumerate(self.kernels.symbols.coordinates):
             if kind:

@@ -12,11 +12,11 @@ from ...models.compiled import Array
 from ...models.errors import InputError, SolveError, number, shown, table
 from ...models.integration.trajectory import Trajectory
 from ...models.progress import Stopwatch, phase
-from ...models.results import Certificate, Check
+from ...models.results import Certificate, Check, Optimality
 from .forecast import all_points, scores, tabulate
 from .methods import LevenbergMarquardt, Method
 from .objective import Local, Objective
-from .points import Points
+from .points import Points, terms
 from .problem import Problem
 from .result import Fit
 from .search import STATIONARY, Found, first_mesh, search
@@ -59,8 +59,8 @@ def pose(problem: Problem, method: Method, guess: Any = None) -> tuple[Objective
     predicted = objective.shooting.run(theta).predicted
     if np.isinf(objective.loss(predicted)):
         for k, (name, part) in enumerate(zip(points.names, points.parts, strict=True)):
-            terms = objective.loss.terms(k, predicted[part], points.value[part], 1.0)
-            for row in np.flatnonzero(~np.isfinite(terms)):
+            parts = terms(points.observations[k], predicted[part], points.value[part], 1.0)
+            for row in np.flatnonzero(~np.isfinite(parts)):
                 raise SolveError(
                     f"At the guess, the model gives {predicted[part][row]:.6g} for {name} at t = "
                     f"{points.time[part][row]:g}, where the loss '{points.observations[k].loss}' is undefined."
@@ -122,6 +122,7 @@ def _answer(problem: Problem, method: Method, found: Found) -> Fit:
         },
         details=history,
         certificate=certificate,
+        optimality=Optimality.LOCAL,
         claim=f"A local minimum of the loss{best}.",
         method=method.described() | {"starts": found.starts, "intervals": objective.shooting.steps},
         warnings=tuple(points.notes),

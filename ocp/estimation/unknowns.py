@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +12,15 @@ import numpy as np
 
 from ...models.compiled import Array
 from ...models.errors import InputError
-from ...models.integration.curves import Curve, Schedule, lobatto, spread
+from ...models.expressions import Name, Product
+from ...models.integration.curves import Curve, lobatto, spread
 from ...models.model import Model
 from .problem import MAX_UNKNOWNS, Problem
 
 _DEGREE = 10
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Varying:
     """A parameter that varies from time 0 to `span` and then holds still: link(guess + spline or network).
 
@@ -32,7 +34,12 @@ class Varying:
     low: float
     high: float
     guess: float
-    place: slice
+    first: int
+
+    @property
+    def place(self) -> slice:
+        """Where its weights stand in `theta`."""
+        return slice(self.first, self.first + self.size)
 
     def design(self, times: Array) -> Array:
         """A row for each time: the cubic B-splines there, or the network's input and a 1."""
@@ -110,16 +117,14 @@ class Unknowns:
     def __init__(self, problem: Problem, span: float) -> None:
         model, self.span = problem.model, span
         self.constants = [name for name, e in problem.estimate.items() if e.form == "constant"]
-        self.parameter = {name: f"initial_{name}" if name in model.states else name for name in problem.estimate}
+        self.parameter = {
+            name: "initial_" + re.sub(r"\W", "_", name) if name in model.states else name for name in problem.estimate
+        }
         if states := {name: self.parameter[name] for name in self.constants if name in model.states}:
             if taken := set(states.values()) & set(model.parameter_names):
                 raise InputError("problem.estimate", f"rename {taken.pop()}: an unknown initial value needs that name.")
             model = model.with_initial(states)
-        self.schedules = {
-            name: value
-            for name, value in model.parameters.items()
-            if isinstance(value, Schedule) and name not in problem.estimate
-        }
+        self.schedules = {name: value for name, value in model.schedules.items() if name not in problem.estimate}
         numbers = {self.parameter[name]: e.guess for name, e in problem.estimate.items()}
         numbers |= {name: float(schedule.curve()(0.0)[0]) for name, schedule in self.schedules.items()}
         self.model = model.adding_parameters(numbers, numbers)
@@ -142,8 +147,7 @@ class Unknowns:
                 )
                 # A rate with a positive guess and no stated range stays positive.
                 low = 0.0 if e.min == -math.inf and e.guess > 0 and self._is_rate(name) else e.min
-                place = slice(self.size, self.size + size)
-                self.curves.append(Varying(name, e.form, size, span, low, e.max, e.guess, place))
+                self.curves.append(Varying(name, e.form, size, span, low, e.max, e.guess, self.size))
                 self.size += size
         if self.size > MAX_UNKNOWNS:
             raise InputError("problem.estimate", f"these are {self.size} numbers; the limit is {MAX_UNKNOWNS}.")
@@ -152,9 +156,10 @@ class Unknowns:
 
     def _is_rate(self, name: str) -> bool:
         """Whether the parameter is a rate of moving, or a factor of one."""
-        trees = [rate.tree for rate in self.model.rates.values()]
-        trees += [part for tree in trees if tree[0] == "product" for _, part in tree[1]]
-        return ("name", name) in trees
+        structure = self.model.structure
+        trees = [rate.tree for rate in structure.rates.values()]
+        trees += [part for tree in trees if isinstance(tree, Product) for part in tree.children]
+        return Name(structure.axis.split(name)[0]) in trees
 
     def _ends(self, problem: Problem, name: str) -> tuple[float, float, float]:
         """A constant's bounds, kept off the ends at which the model is undefined, and its guess."""

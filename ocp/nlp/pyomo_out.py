@@ -14,6 +14,7 @@ from pyomo import mpec
 
 from ...models.compiled.tape import Tape
 from ...models.errors import InputError
+from ...models.expressions.atoms import GUARDS
 from ..solvers.contract import Request
 
 if TYPE_CHECKING:
@@ -85,7 +86,7 @@ def to_pyomo(program: Program, request: Request, *, algebraic: bool = False) -> 
             return _Part(
                 float((ca.DM.unary, ca.DM.binary)[len(parts) - 1](getattr(ca, f"OP_{name.upper()}"), *constants)), 1
             )
-        if name == "fmax" and isinstance(operands[1], float) and operands[1] in (-200, -600):
+        if name == "fmax" and isinstance(operands[1], float) and operands[1] in GUARDS:
             return parts[0]  # only a guard against overflow
         if name not in (_GENERAL if name == "if_else_zero" and isinstance(operands[0], float) else operations):
             raise InputError(

@@ -5,7 +5,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from epiopt import InputError
-from epiopt.models.expressions import Constraint, Expression, write
+from epiopt.models.expressions import Constraint, Expression
 
 
 @pytest.mark.parametrize(
@@ -77,7 +77,7 @@ def test_formulas_agree_with_python_and_survive_writing(text):
     values, formula = {"a": 0.3, "b": -1.7}, Expression.read("k", text)
     expected = eval(text, {"sin": math.sin}, values)
     assert formula.value(values) == pytest.approx(expected, abs=1e-9)
-    assert Expression.read("k", write(formula.tree)).value(values) == pytest.approx(expected, abs=1e-9)
+    assert Expression.read("k", str(formula.tree)).value(values) == pytest.approx(expected, abs=1e-9)
 
 
 @given(st.text("ab12.e+-*/^(),<=> []_'\n", max_size=30) | st.text(max_size=20))

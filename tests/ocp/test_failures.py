@@ -7,8 +7,9 @@ import pytest
 
 from epiopt import InputError, SolveError, models, ocp
 from epiopt.ocp.control.certificate import try_out
-from epiopt.ocp.control.job import Job
+from epiopt.ocp.control.normal_form import normalise
 from epiopt.ocp.control.plan import Policy
+from epiopt.ocp.control.reductions import Reduction
 from epiopt.ocp.nlp.program import Program
 from epiopt.ocp.solvers.contract import Answer
 
@@ -22,7 +23,7 @@ def lockdown(**fields):
 
 
 def trial(problem, values):
-    return try_out(Job(problem, ocp.Method()), Policy.steps(np.linspace(0, 100, len(values) + 1), values))
+    return try_out(Reduction(normalise(problem)), 1e-5, Policy.steps(np.linspace(0, 100, len(values) + 1), values))
 
 
 def test_the_certificate_rejects_a_cap_broken_between_nodes():

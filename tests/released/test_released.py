@@ -11,6 +11,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import epiopt
@@ -49,6 +50,17 @@ INTERNAL |= {
 INTERNAL |= {"by_group", "member_of", "of", "spread", "varying", "with_member", "path", "gains", "policy_gains", "data"}
 INTERNAL |= {"highest", "trajectory", "portrait", "handover", "details", "described", "minimise", "direction", "tunes"}
 INTERNAL |= {"counts", "formula", "kind", "noise_known", "fitted", "spacing", "failure", "score", "conclude"}
+INTERNAL |= {
+    "first_state",
+    "output_names",
+    "replaced",
+    "rewritten",
+    "schedules",
+    "with_constants",
+    "with_states",
+    "within",
+}
+INTERNAL |= {"headline", "verdict", "closed"}
 
 
 def arguments(name, function):
@@ -112,6 +124,11 @@ def test_saved_files_open_whole_and_run_again(task, tmp_path):
     again = epiopt.run(path)
     assert again.status == record.status == "verified"
     then, now = dict(leaves(record.results)), dict(leaves(again.results))
+    if task == "control":  # The mesh is the method's own affair; the policy on it is not.
+        then = {key: value for key, value in then.items() if key[0] not in ("times", "controls")}
+        for name, values in record.results["controls"].items():
+            here = np.interp(record.results["times"], again.results["times"], again.results["controls"][name])
+            assert np.abs(here - values).mean() <= 5e-3 * np.ptp(values)
     assert any(isinstance(value, float) for value in then.values())
     # A peak on a plateau has no one time.
     for key in (key for key in then if "warnings" not in key and not ("peak" in key and key[-1] == "time")):

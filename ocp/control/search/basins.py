@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor, Future
+import functools
+from collections.abc import Iterator
+from concurrent.futures import Executor
 
 import numpy as np
 
+from ....models.compiled import Array
+from ....models.integration.curves import Curve
 from ....models.progress import progress
+from ...nlp.multistart import multistart
+from ...solvers.catalogue import Solver
 from ..certificate import VIOLATION, admissible
-from ..job import Job, Rating
+from ..local import local_solve
 from ..methods import Method
 from ..plan import Iterate, Plan, Policy
-from ..problem import Problem
+from ..reductions import Reduction
+from ..simulation import Rating, rate, simulate
 from ..transcriptions.gap import gap_of
+from ..transcriptions.mesh import first_mesh
+from ..transcriptions.scaling import scales_of
 from . import dynamic_programming
-from .guesses import constant, constants, random_values
+from .guesses import random_values, span, start_from
 
 _STARTS = 12
 _STAGES = (48, 96, 192)
@@ -25,20 +33,19 @@ _STAGES = (48, 96, 192)
 class Search:
     """After `run`: `best` is the lowest converged iterate, if any, and `guess` the best feasible start."""
 
-    def __init__(self, job: Job, executor: Executor | None = None) -> None:
-        self.job, self.executor = job, executor
-        self._ahead: dict[Plan, Future[Iterate]] = {}  # solves that the executor has been given
+    def __init__(self, reduction: Reduction, method: Method, executor: Executor | None = None) -> None:
+        self.reduction, self.form, self.method, self.executor = reduction, reduction.usual, method, executor
         self.solved: list[Iterate] = []
         self.failed: list[tuple[Iterate, Plan]] = []
         self.guess: tuple[float, Plan] | None = None
-        self.kinds: dict[str, None] = {}
+        self.kinds: dict[str, None] = {}  # of the starts, for the record
         self.chatter = ""  # the evidence that the optimal control chatters, if there is any
-        self._enough = 4 if job.system.states <= 20 else 3  # starts, if all but one agree
-        self.mesh, self.substeps = job.first_mesh()
-        self.constants = [self._plan(policy) for policy in constants(job, self.mesh)]
-        self.scales = job.scales(
-            next((plan for plan in self.constants if np.isfinite(plan.path.coefficients).all()), self.constants[0])
-        )
+        self._limited, self._gridded = Solver.read(method.solver).limited, False
+        self._enough = 4 if self.form.system.states <= 20 else 3  # starts, if all but one agree
+        self._intervals = len(first_mesh(method, self.form)[0]) - 1
+        low, high = span(self.form.controls)
+        self.constants = [self._constant(values) for values in (self.form.controls.each("start"), high, low)]
+        self.scales = scales_of(next(filter(_followed, self.constants), self.constants[0]))
 
     @property
     def best(self) -> Iterate | None:
@@ -49,146 +56,125 @@ class Search:
         return len(self.solved) + len(self.failed)
 
     def run(self, given: Plan | None) -> None:
-        job, method = self.job, self.job.method
+        method, system = self.method, self.form.system
         if given:
             self.kinds["the given guess"] = None
             self.polish(given)
         if method.search == "local" and self.solved:
             return
-        grid = method.search == "global" and dynamic_programming.suits(job)
+        grid = method.search == "global" and dynamic_programming.suits(self.form)
         # Where the control enters the dynamics nonlinearly, local starts are slow and seldom agree.
-        if grid and not job.system.affine:
+        if grid and not system.affine:
             self._plan_on_grid()
             for plan in self.constants:
                 self._rate(plan)
             if self.guess and any(self.guess[1] is plan for plan in self.constants):
                 self.polish(self.guess[1])
-            if (self.solved or (self.guess and not job.system.smooth)) and not method.starts:
+            if (self.solved or (self.guess and not system.smooth)) and not method.starts:
                 return
-        try:
-            self._multistart(grid)
-        finally:
-            for future in self._ahead.values():
-                future.cancel()
+        self._multistart(grid)
 
     def _multistart(self, grid: bool) -> None:
-        job, method = self.job, self.job.method
-        starts: Iterable[tuple[Plan, str]] = (
-            (plan, self._mode(plan) if k else "cold") for k, plan in enumerate(self._starts(method.starts or _STARTS))
-        )
-        if self.executor:
-            starts = list(starts)
-            self._ahead = {
-                plan: self.executor.submit(_optimise, job.problem, method, plan, mode) for plan, mode in starts
-            }
-        for k, (plan, mode) in enumerate(starts):
+        form, method, system = self.form, self.method, self.form.system
+        plans = enumerate(self._starts(method.starts or _STARTS))
+        starts = ((plan, self._mode(plan) if k else "cold") for k, plan in plans)
+        for k, ((plan, mode), iterate) in enumerate(
+            multistart(functools.partial(_solve, method), starts, self.executor)
+        ):
             self.kinds["multistart"] = None
-            progress(f"Start {k + 1}" + (f": the best cost so far is {self.best.cost:.7g}" if self.best else ""))
-            self.polish(plan, mode)
+            self.polish(plan, mode, iterate)
             if self.solved and method.search == "local":
                 return
-            if k == 3 and grid and job.system.affine and not self._agreed():
+            if k == 3 and grid and system.affine and not self._agreed():
                 self._plan_on_grid()
-            if (
-                k >= 3
-                and not method.starts
-                and (self._agreed() or (self.solved and "dynamic programming" in self.kinds))
-            ):
+            settled = k >= 3 and (self._agreed() or (self.solved and self._gridded))
+            stalls = k >= self._enough - 1 and self.guess and not system.smooth
+            hopeless = (
+                k >= 3 and not self.solved and {i.outcome.status for i, _ in self.failed} <= {"undefined", "limit"}
+            )
+            if hopeless or (not method.starts and (settled or stalls)):
                 return
-            if k >= self._enough - 1 and not method.starts and self.guess and not job.system.smooth:
-                return
-            if (
-                k >= 3
-                and not self.solved
-                and all(iterate.outcome.status in ("undefined", "limit") for iterate, _ in self.failed)
-            ):
-                return
-        if not self.solved and self.failed and not job.problem.windows and method.refine and not job.solver.limited:
+        if not self.solved and self.failed and not form.windows and method.refine and not self._limited:
             # A coarse mesh may be all that makes the problem look infeasible.
-            mesh, self.substeps = job.first_mesh(min(8 * (len(self.mesh) - 1), method.max_intervals))
-            self.polish(self._plan(constant(mesh, job.problem.each("start"))), "cold")
+            self.polish(
+                self._constant(form.controls.each("start"), min(8 * self._intervals, method.max_intervals)), "cold"
+            )
+
+    def _constant(self, values: Array, intervals: int | None = None) -> Plan:
+        ends = self.form.start + np.array([0, self.form.horizon])
+        return start_from(self.reduction, self.method, Policy.constant(ends, values), intervals)
 
     def _merit(self, plan: Plan) -> float:
-        rating = self.job.rate(plan, self.scales)
+        rating = rate(plan, self.scales)
         return rating.cost / self.scales.cost + rating.violation
 
     def _mode(self, plan: Plan) -> str:
         """Basins are narrow where a control enters nonlinearly. Elsewhere it is quicker to give a start room."""
-        if self.job.rate(plan, self.scales).violation > VIOLATION:
+        if rate(plan, self.scales).violation > VIOLATION:
             return "cold"
-        return "loose" if self.job.system.affine else "near"
+        return "loose" if self.form.system.affine else "near"
 
     def _agreed(self) -> bool:
         costs = [iterate.cost for iterate in self.solved]
         return (
             len(costs) >= self._enough - 1
-            and np.ptp(costs) <= max(3e-4, self.job.method.tolerance) * self.solved[0].scales.cost
+            and np.ptp(costs) <= max(3e-4, self.method.tolerance) * self.solved[0].scales.cost
         )
 
-    def _plan(self, policy: Policy) -> Plan:
-        return self.job.simulate(policy.on(policy.mesh, self.job.degree), self.substeps)
-
     def _rate(self, plan: Plan) -> Rating:
-        rating = self.job.rate(plan, self.scales)
+        rating = rate(plan, self.scales)
         if (
             rating.violation <= VIOLATION
             and (self.guess is None or rating.cost < self.guess[0])
-            and admissible(self.job, plan.policy, self.scales.controls).passed
+            and admissible(
+                self.reduction.asked, self.reduction.recover(plan.form, plan.policy), self.scales.controls
+            ).passed
         ):
             self.guess = rating.cost, plan
         return rating
 
     def _starts(self, count: int) -> Iterator[Plan]:
         """The constant policies, then the most promising of four times as many random ones."""
-        job = self.job
-        usable = [plan for plan in self.constants if np.isfinite(plan.path.coefficients).all()]
-        if np.isnan(job.problem.each("guess")).all():
+        form, horizons = self.form, self.reduction.asked.horizons
+        usable = list(filter(_followed, self.constants))
+        if np.isnan(form.controls.each("guess")).all():
             usable.sort(key=self._merit)
         yield from usable[:count]
-        rng, pool = np.random.default_rng(job.method.seed), []
-        periods = job.problem.windows or len(self.mesh) - 1
+        rng, pool = np.random.default_rng(self.method.seed), []
+        periods = form.windows or self._intervals
         for _ in range(count - len(usable)):
-            for values in random_values(job, periods, 4, rng):
-                mesh = self.mesh
-                if job.problem.free:
-                    horizon = np.clip(
-                        job.horizon * 3 ** rng.uniform(-1, 1), job.problem.horizon.min, job.problem.horizon.max
-                    )
-                    mesh = job.mesh(len(mesh) - 1, horizon)
-                plan = self._plan(Policy.steps(np.linspace(mesh[0], mesh[-1], periods + 1), values).on(mesh, 0))
+            for values in random_values(form.controls, periods, 4, rng):
+                horizon = horizons.start
+                if horizons.min < horizons.max:
+                    horizon = np.clip(horizon * 3 ** rng.uniform(-1, 1), horizons.min, horizons.max)
+                policy = Policy.steps(form.start + np.linspace(0, horizon, periods + 1), values)
+                plan = start_from(self.reduction, self.method, policy)
                 pool.append((self._merit(plan), plan))
             merit, plan = pool.pop(int(np.argmin([merit for merit, _ in pool])))
             if np.isfinite(merit):
                 yield plan
         if not usable and not any(np.isfinite(merit) for merit, _ in pool):
             # No policy can be simulated to the end, but the program may still be solved from a state that stays put.
-            still = dataclasses.replace(
-                self.constants[0].path, breaks=self.mesh[[0, -1]], coefficients=job.first[None, None]
-            )
-            yield dataclasses.replace(self.constants[0], path=still)
+            plan = self.constants[0]
+            yield dataclasses.replace(plan, path=Curve.steps(plan.policy.mesh[[0, -1]], plan.first))
 
     def _plan_on_grid(self) -> None:
         """Without windows, the stages are doubled as long as a distant control is better at instants and that pays."""
-        job, windows = self.job, self.job.problem.windows
+        method, windows, self._gridded = self.method, self.form.windows, True
         self.kinds["dynamic programming"] = None
         found: list[Iterate] = []
-        fixed = windows or (None if job.method.refine else job.method.intervals)
-        for stages in (
-            [fixed] if fixed else [n for n in _STAGES if n <= job.method.max_intervals] or [job.method.max_intervals]
-        ):
+        fixed = windows or (None if method.refine else method.intervals)
+        for stages in [fixed] if fixed else [n for n in _STAGES if n <= method.max_intervals] or [method.max_intervals]:
             progress(f"Dynamic programming over {stages} stages")
-            mesh, substeps = (
-                (self.mesh, self.substeps) if fixed else job.first_mesh(stages * -(-(len(self.mesh) - 1) // stages))
-            )
-            policies = dynamic_programming.Planner(job, stages, self.scales).plans()
-            polished = [
-                self.polish(job.simulate(policy.on(mesh, job.degree), substeps), "cautious") for policy in policies
-            ]
+            intervals = None if fixed else stages * -(-self._intervals // stages)
+            policies = dynamic_programming.Planner(self.form, stages, self.scales, method.seed).plans()
+            plans = (start_from(self.reduction, method, policy, intervals) for policy in policies)
+            polished = [self.polish(plan, "cautious") for plan in plans]
             best = min(filter(None, polished), key=lambda iterate: iterate.cost, default=None)
             if best is None or fixed:
                 return
             found.append(best)
-            if gap_of(job, best).distant.sum() <= 10 * job.method.tolerance * best.scales.cost:
+            if gap_of(best).distant.sum() <= 10 * method.tolerance * best.scales.cost:
                 return
         switches = [iterate.plan.policy.switches() for iterate in found]
         if len(found) > 1 and switches[-1] >= 1.4 * switches[0] + 2:
@@ -198,54 +184,52 @@ class Search:
             )
             self.chatter = f"each finer mesh adds switches ({meshes})"
 
-    def polish(self, plan: Plan, mode: str = "near") -> Iterate | None:
-        """Solve from a plan. If that ends worse than the best guess began, go again within a box that follows along."""
-        job, rating = self.job, self._rate(plan)
-        iterate = (
-            self._ahead.pop(plan).result()
-            if plan in self._ahead
-            else job.optimise(plan, mode, None, _patience(job, mode))
-        )
+    def polish(self, plan: Plan, mode: str = "near", iterate: Iterate | None = None) -> Iterate | None:
+        """Solve from a plan, unless that `iterate` is in hand.
+
+        If it ends worse than the best guess began, go again within a box that follows along.
+        """
+        system, rating = plan.form.system, self._rate(plan)
+        iterate = iterate or _solve(self.method, (plan, mode))
         ceiling = rating.cost + 1e-4 * iterate.scales.cost
         leading = self.guess is not None and self.guess[1] is plan and not (self.best and self.best.cost <= ceiling)
-        if leading and job.system.smooth and not job.solver.limited and mode != "cold":
+        if leading and system.smooth and not self._limited and mode != "cold":
             lost = not (iterate.outcome.converged and iterate.cost <= ceiling)
             iterate = (lost and self._descend(plan, ceiling)) or iterate
         if iterate.outcome.converged:
             self.solved.append(iterate)
             return iterate
         self.failed.append((iterate, plan))
-        if not job.system.smooth:
+        if not system.smooth:
             # No solver converges on a kink, but where it stalls may be a good policy.
-            self._rate(job.simulate(iterate.plan.policy, plan.substeps))
+            self._rate(simulate(plan.form, iterate.plan.policy, plan.substeps))
         return None
 
     def _descend(self, plan: Plan, ceiling: float) -> Iterate | None:
         """Each control may move a fraction of its distance to the nearer bound, so that no step leaps a cliff."""
-        job, fraction = self.job, 0.3
+        low, high, fraction = plan.form.controls.low, plan.form.controls.high, 0.3
         for _ in range(8):
             values = plan.policy.coefficients
-            size = job.scales(plan).controls
-            room = fraction * np.minimum(np.minimum(values - job.low, job.high - values) + 1e-3 * size, size)
-            boxed = job.optimise(
-                plan, "near", (np.maximum(job.low, values - room), np.minimum(job.high, values + room)), 100
+            size = scales_of(plan).controls
+            room = fraction * np.minimum(np.minimum(values - low, high - values) + 1e-3 * size, size)
+            boxed = local_solve(
+                self.method, plan, "near", (np.maximum(low, values - room), np.minimum(high, values + room)), 100
             )
             if not (boxed.outcome.converged and boxed.cost <= ceiling):
                 fraction /= 3
                 continue
             plan, ceiling = boxed.plan, boxed.cost + 1e-5 * boxed.scales.cost
-            self._rate(job.simulate(plan.policy, plan.substeps))
-            free = job.optimise(plan, "near", iterations=100)
+            self._rate(simulate(plan.form, plan.policy, plan.substeps))
+            free = local_solve(self.method, plan, "near", iterations=100)
             if free.outcome.converged and free.cost <= ceiling:
                 return free
         return None
 
 
-def _patience(job: Job, mode: str) -> int:
-    return 400 if mode == "cold" else 150 if job.system.smooth else 50
+def _followed(plan: Plan) -> bool:
+    return bool(np.isfinite(plan.path.coefficients).all())
 
 
-def _optimise(problem: Problem, method: Method, plan: Plan, mode: str) -> Iterate:
-    """One start, as a worker does it."""
-    job = Job(problem, method)
-    return job.optimise(plan, mode, None, _patience(job, mode))
+def _solve(method: Method, start: tuple[Plan, str]) -> Iterate:
+    plan, mode = start
+    return local_solve(method, plan, mode, None, 400 if mode == "cold" else 150 if plan.form.system.smooth else 50)

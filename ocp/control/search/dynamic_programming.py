@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from ....models.compiled import Array
-from ..job import Job
+from ..bolza import Bolza
 from ..plan import Policy, Scales
+from ..simulation import ending_of, is_stiff, quadratures, simulate, steps_needed
 from ..stepping import advance
-from ..transcriptions.direct import gains_along
 from .guesses import random_values
 
 MAX_STATES = 4
@@ -27,18 +27,13 @@ _TIMES = 6  # the times at which a model that varies in time is sampled
 _BEAM = 8
 
 
-def suits(job: Job) -> bool:
+def suits(form: Bolza) -> bool:
     """One integral constraint is priced into the cost. Limits on rates bind the roll-out, though not the grid."""
-    problem, system = job.problem, job.system
-    plain = not (problem.free or system.integrals > 1 or system.equality.any())
+    system, controls = form.system, form.controls
+    plain = not (form.design or system.integrals > 1 or system.equality.any())
     few = 1 <= len(system.relevant) <= MAX_STATES and system.controls <= MAX_CONTROLS
-    return (
-        plain
-        and few
-        and (problem.windows or 0) <= MAX_STAGES
-        and np.isfinite(job.high - job.low).all()
-        and not job.stiff
-    )
+    bounded = np.isfinite(controls.high - controls.low).all()
+    return bool(plain and few and (form.windows or 0) <= MAX_STAGES and bounded and not is_stiff(form))
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +97,11 @@ def _warp(values: Array, kinds: Any) -> Array:
 class Planner:
     """Plans over equal `stages`. `plans()` gives the policies that grids of two sizes suggest."""
 
-    def __init__(self, job: Job, stages: int, scales: Scales) -> None:
-        self.weights = np.append(1.0, np.zeros(job.system.integrals))  # of the running cost and the integrand
-        self.job, self.system, self.scales = job, job.system, scales
-        self.edges = job.problem.start + np.linspace(0, job.horizon, stages + 1)
-        self.substeps = int(np.ceil(job.steps / stages))
+    def __init__(self, form: Bolza, stages: int, scales: Scales, seed: int) -> None:
+        self.weights = np.append(1.0, np.zeros(form.system.integrals))  # of the running cost and the integrand
+        self.form, self.system, self.scales, self.seed = form, form.system, scales, seed
+        self.edges = form.start + np.linspace(0, form.horizon, stages + 1)
+        self.substeps = int(np.ceil(steps_needed(form) / stages))
         self.samples = self._reach()
         self.sampled = np.zeros(1, int)
         if self.system.timed:
@@ -114,8 +109,8 @@ class Planner:
 
     def plans(self) -> list[Policy]:
         states = self.system.relevant
-        job = self.job
-        at_zero = self.system.values(self.edges[0], 0 * job.first, job.problem.each("start"), job.p)[0]
+        form = self.form
+        at_zero = self.system.values(self.edges[0], 0 * form.first(), form.controls.each("start"), form.p)[0]
         grows = np.nan_to_num(at_zero) == 0
         pilot = Grid.around(self.samples, states, (5 if len(states) < 4 else 4,) * len(states), grows)
         bends = self._bends(pilot, self._values(pilot, self._levels(32)))
@@ -131,14 +126,11 @@ class Planner:
 
     def _within_budget(self, grid: Grid, levels: Array) -> list[Policy]:
         """Bisect the price of the integral: the nearest policies that keep to its budget and that do not."""
-        job, prices, found = self.job, {True: np.inf, False: 0.0}, {}
+        prices, found = {True: np.inf, False: 0.0}, {}
         for _ in range(8):
             policy = self._roll_out(grid, self._values(grid, levels), levels)
-            plan = job.simulate(policy)
-            offset = self.system.end(self.edges[-1], plan.path(self.edges[-1]), policy.coefficients[-1, 0], job.p)[0][
-                -1
-            ]
-            kept = bool(gains_along(self.system, plan, job.p)[:, 1].sum() + offset <= 0)
+            plan = simulate(self.form, policy)
+            kept = bool(quadratures(plan)[:, 1].sum() + ending_of(plan)[-1] <= 0)
             prices[kept], found[kept] = self.weights[1], policy
             if prices[True] == 0:
                 break
@@ -154,7 +146,7 @@ class Planner:
             fractions = np.linspace(0, 1, max(5, count // 4) | 1)
         else:
             fractions = np.concatenate([[0], 1 / (1 + np.exp(-np.linspace(-1, 1, count) * min(8, count / 3))), [1]])
-        axes = [c.values or c.min + (c.max - c.min) * fractions for c in self.job.problem.controls.values()]
+        axes = [c.values or c.min + (c.max - c.min) * fractions for c in self.form.controls.values()]
         self.axes = [
             np.array(axis)[np.unique(np.linspace(0, len(axis) - 1, count + 2).round().astype(int))] for axis in axes
         ]
@@ -162,7 +154,7 @@ class Planner:
 
     def _step(self, stage: int, z: Array, u: Array) -> tuple[Array, Array]:
         """Where each state and control lead, and the cost of the stage with its penalties."""
-        reached, gains, excess = advance(self.system, self.edges[stage : stage + 2], self.substeps, z, u, self.job.p)
+        reached, gains, excess = advance(self.system, self.edges[stage : stage + 2], self.substeps, z, u, self.form.p)
         with np.errstate(invalid="ignore", over="ignore"):
             broken = (np.maximum(excess, 0) / self.scales.constraints[: self.system.paths]).sum(axis=-1)
             cost = gains @ self.weights + broken * _PENALTY * self.scales.cost / (len(self.edges) - 1)
@@ -170,7 +162,7 @@ class Planner:
         return np.where(usable[..., None], reached, z), np.where(usable, cost, 1e3 * self.scales.cost)
 
     def _ending(self, z: Array, u: Array) -> Array:
-        ending = self.system.end(self.edges[-1], z, u, self.job.p)[0]
+        ending = self.system.end(self.edges[-1], z, u, self.form.p)[0]
         paths, finals = self.system.paths, self.system.finals
         broken = (np.maximum(ending[..., 1 : 1 + finals], 0) / self.scales.constraints[paths : paths + finals]).sum(
             axis=-1
@@ -182,11 +174,11 @@ class Planner:
 
     def _reach(self) -> Array:
         """States that constant and random policies pass through."""
-        job, stages = self.job, len(self.edges) - 1
+        form, stages = self.form, len(self.edges) - 1
         held = self._levels(24)
-        values = random_values(job, stages, 64 - min(len(held), 48), np.random.default_rng(job.method.seed))
+        values = random_values(form.controls, stages, 64 - min(len(held), 48), np.random.default_rng(self.seed))
         values = np.concatenate([np.repeat(held[:48, None], stages, axis=1), values])
-        samples = [np.tile(job.first, (len(values), 1))]
+        samples = [np.tile(form.first(), (len(values), 1))]
         for stage in range(stages):
             samples.append(self._step(stage, samples[-1], values[:, stage])[0])
         return np.concatenate(samples)
@@ -215,8 +207,8 @@ class Planner:
 
     def _roll_out(self, grid: Grid, values: list[Array], levels: Array) -> Policy:
         """Follow the few most promising policies from the true start, with the true dynamics and finer levels."""
-        z, spent, chosen = self.job.first[None], np.zeros(1), np.zeros((1, 0, levels.shape[1]))
-        stages, reach = len(self.edges) - 1, self.job.problem.each("rate") * (self.edges[1] - self.edges[0])
+        z, spent, chosen = self.form.first()[None], np.zeros(1), np.zeros((1, 0, levels.shape[1]))
+        stages, reach = len(self.edges) - 1, self.form.controls.each("rate") * (self.edges[1] - self.edges[0])
         for stage in range(stages):
 
             def look(z: Array, u: Array, spent: Array, stage: int = stage) -> tuple[Array, Array, Array]:
@@ -224,8 +216,8 @@ class Planner:
                 ahead = grid.read(values[stage + 1], reached) if stage < stages - 1 else self._ending(reached, u)
                 return reached, spent + cost, spent + cost + ahead
 
-            last = chosen[:, -1:] if stage else self.job.problem.each("previous")[None, None]
-            low, high = np.fmax(last - reach, self.job.low), np.fmin(last + reach, self.job.high)
+            last = chosen[:, -1:] if stage else self.form.controls.each("previous")[None, None]
+            low, high = np.fmax(last - reach, self.form.controls.low), np.fmin(last + reach, self.form.controls.high)
             promise = look(z[:, None], np.clip(levels, low, high), spent[:, None])[2]
             origin, level = np.nonzero(_dips(promise.reshape(len(z), *map(len, self.axes))).reshape(promise.shape))
             best = np.argsort(promise[origin, level], kind="stable")[: 2 * _BEAM]
@@ -241,7 +233,7 @@ class Planner:
     def _around(self, levels: Any) -> Array:
         """Finer combinations between the neighbours of each of these levels: (levels, combinations, controls)."""
         offsets = np.linspace(-1, 1, 15 if len(self.axes) == 1 else 5)
-        controls = self.job.problem.controls.values()
+        controls = self.form.controls.values()
         shifts = np.array(list(itertools.product(*([0.0] if control.levels else offsets for control in controls))))
         places = np.transpose(np.unravel_index(levels, [len(axis) for axis in self.axes]))[:, None] + shifts
         return np.stack(

@@ -2,51 +2,51 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....models.compiled import Array
 from ....models.errors import InputError, listed, number, table
 from ....models.integration.curves import Curve, Schedule, lobatto
-from ..job import Job
-from ..plan import Policy
+from ..methods import Method
+from ..plan import Plan, Policy
+from ..problem import Controls
+from ..reductions import Reduction
+from ..simulation import even_mesh, simulate
+from ..transcriptions.mesh import control_degree, first_mesh, substeps_for
 
 
-def span(job: Job) -> tuple[Array, Array]:
+class Guess(NamedTuple):
+    """An earlier policy. With `substeps`, its mesh was refined for it and is worth keeping."""
+
+    policy: Policy
+    substeps: int | None = None
+
+
+def span(controls: Controls) -> tuple[Array, Array]:
     """Finite ends for each control: its bounds, or a stretch around its guess where it has none."""
-    start = job.problem.each("start")
+    start, low, high = controls.each("start"), controls.low, controls.high
     width = np.maximum(np.abs(start), 1.0)
-    return np.where(np.isfinite(job.low), job.low, start - width), np.where(
-        np.isfinite(job.high), job.high, start + width
-    )
+    return np.where(np.isfinite(low), low, start - width), np.where(np.isfinite(high), high, start + width)
 
 
-def constant(mesh: Array, values: Array) -> Policy:
-    return Policy.steps(mesh, np.tile(values, (len(mesh) - 1, 1)))
-
-
-def constants(job: Job, mesh: Array) -> list[Policy]:
-    """Every control at its guess or middle; then all high; then all low."""
-    low, high = span(job)
-    return [constant(mesh, values) for values in (job.problem.each("start"), high, low)]
-
-
-def random_values(job: Job, intervals: int, count: int, rng: np.random.Generator) -> Array:
+def random_values(controls: Controls, intervals: int, count: int, rng: np.random.Generator) -> Array:
     """(count, intervals, controls): a few random levels each, more often near the bounds than uniform ones would be."""
-    low, high = span(job)
+    low, high = span(controls)
     levels = np.clip(rng.uniform(-0.25, 1.25, (count, 8, len(low))), 0, 1)
     cuts = rng.uniform(0, rng.uniform(1, 5, (count, 1, 1)), (count, 7, len(low)))
     piece = (cuts[:, None] < ((np.arange(intervals) + 0.5) / intervals)[:, None, None]).sum(axis=2)
     return low + (high - low) * np.take_along_axis(levels, piece, axis=1)
 
 
-def read_policy(job: Job, key: str, source: Any, mesh: Array, degree: int) -> Policy:
+def read_policy(controls: Controls, key: str, source: Any, mesh: Array, degree: int) -> Policy:
     """From a table that gives each control a number, a schedule, or a list of values for equal periods."""
-    given = table(key, source, job.problem.controls)
+    given = table(key, source, controls)
     nodes, columns = lobatto(degree), []
-    for name, control in job.problem.controls.items():
+    for name, control in controls.items():
         value, where = given.get(name, control.start), f"{key}.{name}"
         if isinstance(value, Mapping | Schedule):
             schedule = Schedule.read(where, value)
@@ -61,3 +61,32 @@ def read_policy(job: Job, key: str, source: Any, mesh: Array, degree: int) -> Po
             number(where, entry, control.min, control.max)
         columns.append(curve.on(mesh, nodes))
     return Policy.through(mesh, np.concatenate(columns, axis=2))
+
+
+def start_from(reduction: Reduction, method: Method, policy: Policy, intervals: int | None = None) -> Plan:
+    """A policy for the problem as it was asked, as a plan on the first mesh."""
+    form, posed = reduction.pose(policy)
+    (mesh, substeps), degree = first_mesh(method, form, intervals), control_degree(method, form)
+    return simulate(form, posed.on(mesh, min(posed.degree, degree)).on(mesh, degree), substeps)
+
+
+def read_guess(reduction: Reduction, method: Method, guess: Any) -> Plan | None:
+    """The plan to start from, for a `Guess` or for a table of controls as a user writes it."""
+    asked, form = reduction.asked, reduction.usual
+    if guess is None:
+        return None
+    if not isinstance(guess, Guess):
+        mesh = first_mesh(method, form)[0]
+        periods = np.linspace(mesh[0], mesh[-1], form.windows + 1) if form.windows else mesh
+        policy = read_policy(asked.controls, "problem.guess", guess, periods, control_degree(method, form))
+        return start_from(reduction, method, policy)
+    policy, horizon = guess.policy, np.clip(guess.policy.horizon, asked.horizons.min, asked.horizons.max)
+    policy = dataclasses.replace(policy, mesh=asked.start + (policy.mesh - policy.mesh[0]) * (horizon / policy.horizon))
+    form, posed = reduction.pose(policy)
+    (mesh, substeps), needed = first_mesh(method, form), even_mesh(form, form.windows or 1)
+    nearest = posed.mesh[np.searchsorted(posed.mesh[:-1], needed - 1e-10 * form.horizon)]
+    if guess.substeps and np.abs(nearest - needed).max() < 1e-10 * form.horizon:
+        mesh, substeps = posed.mesh, substeps_for(method, form, guess.substeps)
+    if form.windows:
+        posed = posed.on(np.linspace(mesh[0], mesh[-1], form.windows + 1), 0)
+    return simulate(form, posed.on(mesh, control_degree(method, form)), substeps)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,12 @@ import numpy as np
 from ....models.compiled import Array
 from ....models.errors import SolveError
 from ....models.progress import progress
-from ..certificate import VIOLATION, Trial, try_out
-from ..job import Job
-from ..plan import Policy, Scales
+from ..bolza import Bolza
+from ..certificate import VIOLATION, Trial
+from ..plan import Policy, Scales, window_of
+from ..simulation import even_mesh, simulate, steps_needed, violations
 from ..stepping import advance
-from ..transcriptions.direct import window_of
-from .guesses import constant
+from ..transcriptions.scaling import scales_of
 
 MAX_STEPS = 2e7  # Runge-Kutta steps that an enumeration, or a repair, may take
 MAX_POLICIES = 600_000  # at one time
@@ -35,22 +35,22 @@ class Ranked(NamedTuple):
 class Levels:
     """Simulates many policies that hold still in each of `periods` at once."""
 
-    def __init__(self, job: Job, periods: int) -> None:
-        self.job, self.system, self.periods = job, job.system, periods
-        self.mesh = job.mesh(periods)
+    def __init__(self, form: Bolza, periods: int, seed: int) -> None:
+        self.form, self.system, self.periods, self.seed = form, form.system, periods, seed
+        self.mesh = even_mesh(form, periods)
         window = window_of(self.mesh, periods)
         self.times = [
             self.mesh[np.searchsorted(window, k) : np.searchsorted(window, k, "right") + 1] for k in range(periods)
         ]
-        self.controls = list(job.problem.controls.values())
-        self.scales: Scales = job.scales(job.simulate(constant(self.mesh, job.problem.each("start"))))
-        self.reach = job.problem.each("rate") * job.horizon / periods * (1 + 1e-9)
-        self.substeps, self.steps = max(4, int(np.ceil(job.steps / periods))), 0.0
+        self.controls = list(form.controls.values())
+        self.scales: Scales = scales_of(simulate(form, Policy.constant(self.mesh, form.controls.each("start"))))
+        self.reach = form.controls.each("rate") * form.horizon / periods * (1 + 1e-9)
+        self.substeps, self.steps = max(4, int(np.ceil(steps_needed(form) / periods))), 0.0
         self.accurate = self._calibrate()
 
     def _calibrate(self) -> bool:
         """Double the substeps until the costs of some random policies stop changing."""
-        rng = np.random.default_rng(self.job.method.seed)
+        rng = np.random.default_rng(self.seed)
         sample = np.stack([rng.choice(c.values or [c.start], (16, self.periods)) for c in self.controls], axis=2)
         coarse = self.rate(sample)
         for _ in range(6):
@@ -70,20 +70,20 @@ class Levels:
 
     def _step(self, period: int, z: Array, u: Array) -> tuple[Array, Array, Array]:
         self.steps += len(z) * self.substeps * (len(self.times[period]) - 1)
-        return advance(self.system, self.times[period], self.substeps, z, u, self.job.p)
+        return advance(self.system, self.times[period], self.substeps, z, u, self.form.p)
 
     def _close(self, values: Array, z: Array, gains: Array, excess: Array) -> Ranked:
         with np.errstate(invalid="ignore", over="ignore"):
-            ending = self.system.end(self.mesh[-1], z, values[:, -1], self.job.p)[0]
-            violations = self.job.violations(excess, ending, gains[:, 1:], self.scales).max(axis=1, initial=0)
-            before = np.broadcast_to(self.job.problem.each("previous"), (len(values), 1, values.shape[2]))
+            ending = self.system.end(self.mesh[-1], z, values[:, -1], self.form.p)[0]
+            broken = violations(self.system, excess, ending, gains[:, 1:], self.scales).max(axis=1, initial=0)
+            before = np.broadcast_to(self.form.controls.each("previous"), (len(values), 1, values.shape[2]))
             haste = np.fmax(np.abs(np.diff(values, axis=1, prepend=before)) - self.reach, 0) / self.scales.controls
-            costs, violations = gains[:, 0] + ending[:, 0], violations + haste.sum(axis=(1, 2))
-        usable = np.isfinite(costs) & np.isfinite(violations)
-        return Ranked(values, np.where(usable, costs, np.inf), np.where(usable, violations, np.inf))
+            costs, broken = gains[:, 0] + ending[:, 0], broken + haste.sum(axis=(1, 2))
+        usable = np.isfinite(costs) & np.isfinite(broken)
+        return Ranked(values, np.where(usable, costs, np.inf), np.where(usable, broken, np.inf))
 
     def rate(self, values: Array) -> Ranked:
-        z = np.tile(self.job.first, (len(values), 1))
+        z = np.tile(self.form.first(), (len(values), 1))
         total: Any = 0.0
         worst: Any = -np.inf
         for period in range(self.periods):
@@ -94,7 +94,7 @@ class Levels:
 
     def enumerate(self) -> Ranked | None:
         """Every policy that is not surely infeasible, sharing common beginnings; None if there are too many."""
-        job, system = self.job, self.system
+        form, system = self.form, self.system
         count = np.prod([float(len(control.values)) for control in self.controls])
         prunes = system.paths or np.isfinite(self.reach).any() or (~system.integrand_uses_state).any()
         if (
@@ -104,12 +104,12 @@ class Levels:
         ):
             return None
         options = np.array(list(itertools.product(*(control.values for control in self.controls))))
-        flow = system.values(self.mesh[0], job.first, options, job.p)[0]
+        flow = system.values(self.mesh[0], form.first(), options, form.p)[0]
         cheapest = np.where(system.integrand_uses_state, -np.inf, flow[:, system.states + 1 :].min(axis=0))
-        offsets = system.end(self.mesh[-1], job.first, options[0], job.p)[0][1 + system.finals :]
-        chosen, last = np.zeros((1, 0), np.min_scalar_type(len(options))), job.problem.each("previous")[None]
+        offsets = system.end(self.mesh[-1], form.first(), options[0], form.p)[0][1 + system.finals :]
+        chosen, last = np.zeros((1, 0), np.min_scalar_type(len(options))), form.controls.each("previous")[None]
         z, total, worst, self.steps = (
-            job.first[None],
+            form.first()[None],
             np.zeros((1, 1 + system.integrals)),
             np.full((1, system.paths), -np.inf),
             0,
@@ -146,7 +146,7 @@ class Levels:
 
     def round(self, relaxed: Policy) -> Array:
         """Sum-up rounding, once for each of three biases: the levels whose running sum is nearest the relaxed one."""
-        middles = (np.arange(self.periods) + 0.5) / self.periods * self.job.horizon + self.mesh[0]
+        middles = (np.arange(self.periods) + 0.5) / self.periods * self.form.horizon + self.mesh[0]
         wanted = relaxed.curve(middles)
         rounded = np.repeat(wanted[None], 3, axis=0)
         for k, control in enumerate(self.controls):
@@ -164,7 +164,7 @@ class Levels:
         A low price first lets the search pass through slightly infeasible policies to much better ones.
         """
         seen = near = self.rate(starts)
-        prices = (0.1, 0.3, 1, 3, 10, np.inf) if self.job.problem.constraints else (np.inf,)
+        prices = (0.1, 0.3, 1, 3, 10, np.inf) if self.form.terms.constraints else (np.inf,)
         most = int(MAX_STEPS / 40 / (self.substeps * self.periods)) + 1
         for price in prices:
             self.steps, lowest = 0, None
@@ -189,7 +189,7 @@ class Levels:
             for other in range(max(0, place - 2), min(place + 3, len(control.values)))
             if other != place
         ]
-        rng = np.random.default_rng(self.job.method.seed + int(self.steps))
+        rng = np.random.default_rng(self.seed + int(self.steps))
         when, which, level = np.array(moves or [(0, 0, values[0, 0])]).T
         one = rng.permutation(len(when))[:most]
         first, second = (
@@ -202,7 +202,7 @@ class Levels:
             neighbours[np.arange(len(first)), when[move].astype(int), which[move].astype(int)] = level[move]
         return neighbours
 
-    def confirm(self, ranked: Ranked) -> tuple[Trial, float, bool]:
+    def confirm(self, ranked: Ranked, try_out: Callable[[Policy], Trial]) -> tuple[Trial, float, bool]:
         """The best policy that a fresh simulation finds feasible (else the least infeasible), its cost as ranked, and
         whether the list held every policy that could have been better.
         """
@@ -211,7 +211,7 @@ class Levels:
             if nearest and violation > 10 * VIOLATION:
                 break
             count += 1
-            trial = try_out(self.job, self.policy(values))
+            trial = try_out(self.policy(values))
             if trial.feasible:
                 return trial, float(cost), True
             if nearest is None or trial.violation < nearest[0].violation:
@@ -229,9 +229,3 @@ def _best(ranked: Ranked) -> Ranked:
     """The first few: those that may be feasible by cost, then the others by violation."""
     order = np.lexsort((ranked.costs, np.where(ranked.violations <= 2 * VIOLATION, 0, ranked.violations)))[:_MAX_TRIALS]
     return Ranked(*(array[order] for array in ranked))
-
-
-def relaxed(job: Job, periods: int) -> Any:
-    """The problem with every level's neighbours joined up."""
-    controls = {name: dataclasses.replace(control, levels=None) for name, control in job.problem.controls.items()}
-    return job.problem.changed(controls=controls, windows=periods)

@@ -1,30 +1,37 @@
 """A control problem as a program, for either method.
 
 The variables run node, stage, node, stage, ..., node. A node carries all that passes from one interval to the next:
-the state, the integrals so far, a free horizon, and the last control if neighbours are linked. So the program has
-the stage structure that Fatrop needs. The mesh, the scales and the model's numbers are parameters.
+the state with the design in it, the integrals so far, and the last control if neighbours are linked. So the program
+has the stage structure that Fatrop needs. The mesh, the scales and the model's numbers are parameters.
 """
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ....models.compiled import Array, built_once
+from ....models.compiled import Array, compiled
+from ....models.errors import InputError
+from ....models.integration.runge_kutta import inside
 from ...nlp.blocks import Element, assemble
+from ...nlp.collocation import scheme
+from ...nlp.layout import Layout
 from ...nlp.program import Names, Outcome, Program
-from ..plan import CHECKS, Iterate, Plan, Policy, Scales
-from ..problem import Problem
-from ..stepping import inside
+from ..bolza import Bolza
+from ..methods import Collocation, Method
+from ..plan import CHECKS, Iterate, Plan, Policy, Scales, window_of
+from ..simulation import quadratures
 from ..system import System
-from .rules import Rule, control_at
+from .rules import Collocating, Rule, Shooting, control_at
 
+MAX_VARIABLES = 2_000_000
 # Inequalities get this much room, a hundredth of what the certificate allows, so that the interior is never empty.
 _ROOM = 1e-8
+# The states may stray so far from their ranges, which keeps the iterates from regions that make no sense.
+_STRAY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -33,24 +40,27 @@ class Shape:
 
     rule: Rule
     degree: int
-    free: bool
     linked: bool
     rates: bool
 
 
-class _Fields:
-    """Consecutive named stretches of a vector."""
+def rule_of(method: Method, plan: Plan) -> Rule:
+    return (
+        Collocating(scheme(method.points, method.degree))
+        if isinstance(method, Collocation)
+        else Shooting(plan.substeps)
+    )
 
-    def __init__(self, **sizes: int) -> None:
-        ends = np.cumsum([0, *sizes.values()])
-        self.size = int(ends[-1])
-        self.places = {name: np.arange(ends[k], ends[k + 1]) for k, name in enumerate(sizes)}
 
-    def __getitem__(self, name: str) -> Any:
-        return self.places[name]
-
-    def cut(self, symbols: Any) -> dict[str, Any]:
-        return {name: ca.vec(symbols[place.tolist()]) for name, place in self.places.items()}
+def transcribe(method: Method, plan: Plan) -> Transcription:
+    """The program for a plan's problem on its mesh."""
+    form, policy, rule = plan.form, plan.policy, rule_of(method, plan)
+    rates = bool(np.isfinite(form.controls.each("rate")).any())
+    linked = rates or form.system.ends_on_control or policy.intervals > (form.windows or MAX_VARIABLES)
+    size = policy.intervals * (form.system.states * (1 + len(rule.inner)) + policy.coefficients[0].size)
+    if size > MAX_VARIABLES:
+        raise InputError("method.intervals", f"the program would have {size} variables; the limit is {MAX_VARIABLES}.")
+    return _transcription(_stage(form.system, Shape(rule, policy.degree, linked, rates)), policy.intervals)
 
 
 class Stage:
@@ -58,31 +68,29 @@ class Stage:
 
     def __init__(self, system: System, shape: Shape) -> None:
         self.system, self.shape = system, shape
-        states, controls = system.states, system.controls
+        s, rules, degree = system.symbols, [rule.text for rule in system.terms.constraints], shape.degree
         self.checks = [(c, j) for c in range(system.paths) for j in self._places(c)]
-        self.node = _Fields(z=states, integrals=system.integrals, horizon=shape.free, last=controls * shape.linked)
-        self.own = _Fields(coefficients=controls * (shape.degree + 1), inner=states * len(shape.rule.inner))
-        self.rows = _Fields(
-            gap=self.node.size,
-            defects=len(self.own["inner"]),
-            link=controls * shape.linked,
-            slope=controls * shape.degree * shape.rates,
-            path=len(self.checks),
+        inner = [f"{s.states[k]}_point_{j}" for j in range(len(shape.rule.inner)) for k in system.moving]
+        self.node = Layout(z=s.states, integral=system.integrals, last=[f"last_{u}" for u in s.inputs] * shape.linked)
+        self.own = Layout(
+            coefficients=[u + f"_{j}" * (degree > 0) for j in range(degree + 1) for u in s.inputs], inner=inner
         )
-        self.given = _Fields(
-            p=len(system.symbols.constants),
-            start=1,
-            horizon=1,
-            weight=1,
-            z=states,
-            u=controls,
-            path=system.paths,
-            end=system.finals + system.integrals,
+        self.rows = Layout(
+            gap=[f"step_{name}" for name in self.node.names],
+            defects=[f"equation_{name}" for name in inner],
+            link=[f"link_{u}" for u in s.inputs] * shape.linked,
+            slope=[f"rate_{u}_{j}" for j in range(degree * shape.rates) for u in s.inputs],
+            path=[f"{rules[c]} at {j}" for c, j in self.checks],
         )
-        self.middle, self.last = self._middle(), self._last()
-        values, wanted = ca.SX.sym("node", self.node.size), ca.SX.sym("wanted", self.node.size)
-        self.pinned = np.setdiff1d(np.arange(self.node.size), self.node["horizon"])
-        self.first = Element(values, wanted, 0, (values - wanted)[self.pinned.tolist()])
+        sizes = {
+            "z": system.states,
+            "u": system.controls,
+            "path": system.paths,
+            "end": system.finals + system.integrals,
+        }
+        self.given = Layout(p=len(s.constants), start=1, horizon=1, weight=1, **sizes)
+        self.pinned = np.setdiff1d(np.arange(self.node.size), system.designed)
+        self.first, self.middle, self.last = self._first(), self._middle(), self._last()
 
     def _places(self, c: int) -> list[int]:
         """Where a path constraint is held. Rows that repeat one another would leave the multipliers undetermined."""
@@ -93,26 +101,36 @@ class Stage:
             return [2]
         return [0, 1, 2, 3, 4] if uses["u"] or uses["t"] else [1, 2, 3, 4]
 
+    def _first(self) -> Element:
+        x, wanted, numbers = (ca.SX.sym("x", size) for size in (self.node.size, self.node.size, self.given.size))
+        target, given, dependent = ca.SX(wanted), self.given.unpack(numbers), self.system.dependent
+        if dependent:
+            z = self.system.functions["initial"](0, self.node.unpack(x)["z"] * given["z"], 0, given["p"]) / given["z"]
+            target[dependent] = z[dependent]
+        return Element(x, ca.vertcat(wanted, numbers), 0, ca.vec((x - target)[self.pinned.tolist()]))
+
     def _middle(self) -> Element:
-        system, shape = self.system, self.shape
+        system, shape, moving = self.system, self.shape, self.system.moving
         x = ca.SX.sym("x", 2 * self.node.size + self.own.size)
         ends, numbers = ca.SX.sym("ends", 2), ca.SX.sym("given", self.given.size)
-        here, own, given = self.node.cut(x), self.own.cut(x[self.node.size :]), self.given.cut(numbers)
-        stretch = here["horizon"] if shape.free else 1
-        horizon = given["horizon"] * stretch
-        t, step = given["start"] + ends[0] * horizon, (ends[1] - ends[0]) * horizon
+        here, own, given = self.node.unpack(x), self.own.unpack(x[self.node.size :]), self.given.unpack(numbers)
+        t, step = given["start"] + ends[0] * given["horizon"], (ends[1] - ends[0]) * given["horizon"]
         scaled = ca.reshape(own["coefficients"], system.controls, shape.degree + 1)
         coefficients = ca.diag(given["u"]) @ scaled
-        inner = ca.diag(given["z"]) @ ca.reshape(own["inner"], system.states, len(shape.rule.inner))
-        crossing = shape.rule.cross(system, t, step, here["z"] * given["z"], inner, coefficients, given["p"])
-        integrals = here["integrals"] + ca.vec(crossing.gains[1:]) / ca.vec(given["end"][system.finals :])
-        reached = [crossing.end / given["z"], integrals, here["horizon"], *[scaled[:, -1]] * shape.linked]
-        rows = [x[self.node.size + self.own.size :] - ca.vertcat(*reached)]
-        rows.append(ca.vec(ca.diag(1 / given["z"]) @ crossing.defects))
+        z, inner = here["z"] * given["z"], ca.repmat(here["z"], 1, len(shape.rule.inner))
+        if own["inner"].numel():
+            inner[moving, :] = ca.reshape(own["inner"], len(moving), len(shape.rule.inner))
+        crossing = shape.rule.cross(system, t, step, z, ca.diag(given["z"]) @ inner, coefficients, given["p"])
+        end = ca.SX(here["z"])
+        end[moving] = (crossing.end / given["z"])[moving]
+        integrals = here["integral"] + ca.vec(crossing.quadratures[1:]) / ca.vec(given["end"][system.finals :])
+        rows = [x[self.node.size + self.own.size :] - ca.vertcat(end, integrals, *[scaled[:, -1]] * shape.linked)]
+        rows.append(ca.vec((ca.diag(1 / given["z"]) @ crossing.defects)[moving, :]))
+        pace = system.functions["pace"](t + step / 2, z, 0, given["p"])
         if shape.linked:
-            rows.append((scaled[:, 0] - here["last"]) / stretch)
+            rows.append((scaled[:, 0] - here["last"]) / pace)
         if shape.rates and shape.degree:
-            rows.append(ca.vec(scaled[:, 1:] - scaled[:, :-1]) / stretch)
+            rows.append(ca.vec(scaled[:, 1:] - scaled[:, :-1]) / pace)
         excess = {
             j: system.functions["excess"](
                 t + step * float(inside(CHECKS[j])), crossing.checks[j], control_at(coefficients, CHECKS[j]), given["p"]
@@ -120,30 +138,24 @@ class Stage:
             for j in {j for _, j in self.checks}
         }
         rows += [excess[j][c] / given["path"][c] for c, j in self.checks]
-        return Element(x, ca.vertcat(ends, numbers), given["weight"] * crossing.gains[0], ca.vertcat(*rows))
+        return Element(x, ca.vertcat(ends, numbers), given["weight"] * crossing.quadratures[0], ca.vertcat(*rows))
 
     def _last(self) -> Element:
         system, shape = self.system, self.shape
         x, numbers = ca.SX.sym("x", self.node.size), ca.SX.sym("given", self.given.size)
-        here, given = self.node.cut(x), self.given.cut(numbers)
-        t = given["start"] + given["horizon"] * (here["horizon"] if shape.free else 1)
+        here, given = self.node.unpack(x), self.given.unpack(numbers)
+        t = given["start"] + given["horizon"]
         u = here["last"] * given["u"] if shape.linked else ca.SX.zeros(system.controls)
         ending = system.functions["ending"](t, here["z"] * given["z"], u, given["p"])
-        rows = ca.vec(ending[1:]) / given["end"] + ca.vertcat(ca.SX(system.finals, 1), here["integrals"])
+        rows = ca.vec(ending[1:]) / given["end"] + ca.vertcat(ca.SX(system.finals, 1), here["integral"])
         return Element(x, numbers, given["weight"] * ending[0], rows)
-
-
-def transcription_of(problem: Problem, system: System, shape: Shape, intervals: int) -> Transcription:
-    stage = built_once(("stage", system.key, shape), lambda: Stage(system, shape))
-    key = ("transcription", system.key, shape, intervals)
-    return built_once(key, lambda: Transcription(stage, intervals, problem.constraint_names))
 
 
 class Transcription:
     """The program for a number of intervals, and the way from a `Plan` to its numbers and back."""
 
-    def __init__(self, stage: Stage, intervals: int, constraint_names: list[str]) -> None:
-        self.stage, self.intervals, self._constraint_names = stage, intervals, constraint_names
+    def __init__(self, stage: Stage, intervals: int) -> None:
+        self.stage, self.intervals = stage, intervals
         node, own, rows, system = stage.node, stage.own, stage.rows, stage.system
         k, stride = np.arange(intervals + 1)[:, None], node.size + own.size
         self.nodes, self.owns = k * stride + np.arange(node.size), k[:-1] * stride + node.size + np.arange(own.size)
@@ -161,7 +173,7 @@ class Transcription:
                 np.hstack([ends, np.tile(given, (intervals, 1))]),
                 self.rows,
             ),
-            (stage.first, self.nodes[0], self.wanted, self.first),
+            (stage.first, self.nodes[0], np.append(self.wanted, given), self.first),
             (stage.last, self.nodes[-1], given, self.last),
         ]
         row_count = self.rows.size + len(self.first) + len(self.last)
@@ -172,58 +184,54 @@ class Transcription:
             blocks, int(self.nodes.max()) + 1, int(ends.max()) + 1, row_count, names=self._names, stages=stages
         )
 
-    def numbers(self, problem: Problem, plan: Plan, scales: Scales, box: tuple[Array, Array]) -> dict[str, Any]:
+    def numbers(self, plan: Plan, scales: Scales, box: tuple[Array, Array] | None = None) -> dict[str, Any]:
         """The start, parameters and bounds. `box` bounds the controls' coefficients."""
-        stage, policy = self.stage, plan.policy
+        stage, form, policy = self.stage, plan.form, plan.policy
         system, node, own, mesh = stage.system, stage.node, stage.own, policy.mesh
-        p, horizon = system.symbols.values(problem.model), policy.horizon
-        previous = problem.each("previous")
-        first = system.symbols.encode(problem.model.initial_state())
-
         start = np.zeros(self.program.size)
-        start[self.nodes[:, node["z"]]] = np.vstack([first, plan.path(mesh[1:])]) / scales.states
-        start[self.owns[:, own["inner"]]] = (plan.path.on(mesh, stage.shape.rule.inner) / scales.states).reshape(
-            self.intervals, -1
-        )
-        start[self.nodes[:, node["horizon"]]] = 1
+        start[self.nodes[:, node["z"]]] = np.vstack([plan.first, plan.path(mesh[1:])]) / scales.states
+        inner = self.owns[:, own["inner"]].reshape(self.intervals, len(stage.shape.rule.inner), len(system.moving))
+        start[inner] = (plan.path.on(mesh, stage.shape.rule.inner) / scales.states)[..., system.moving]
         places = self.owns[:, own["coefficients"]].reshape(policy.coefficients.shape)
         start[places] = policy.coefficients / scales.controls
         if stage.shape.linked:
-            start[self.nodes[:, node["last"]]] = np.vstack(
-                [np.nan_to_num(previous) / scales.controls, start[places[:, -1]]]
-            )
+            previous = np.nan_to_num(form.controls.each("previous")) / scales.controls
+            start[self.nodes[:, node["last"]]] = np.vstack([previous, start[places[:, -1]]])
+        ends = scales.constraints[system.paths :]
         if system.integrals:
-            gains = gains_along(system, plan, p)[:, 1:] / scales.constraints[system.paths + system.finals :]
-            start[self.nodes[1:, node["integrals"]]] = np.cumsum(gains, axis=0)
-        lower, upper = np.full((2, self.program.size), [[-np.inf], [np.inf]])
-        lower[places], upper[places] = box[0] / scales.controls, box[1] / scales.controls
-        # The states may stray a little from their ranges, which keeps the iterates from regions that make no sense.
-        s, anywhere = system.symbols, (-np.inf, np.inf)
-        ranges = [
-            anywhere if kind else problem.model.ranges.get(name, anywhere)
-            for name, kind in zip(s.states, s.coordinates, strict=True)
-        ]
-        least, most = np.transpose(ranges) / scales.states + [[-1e-3], [1e-3]]
-        for states in (self.nodes[1:, node["z"]], self.owns[:, own["inner"]].reshape(-1, system.states)):
-            lower[states], upper[states] = least, most
-        if problem.free:
-            # Every copy is bounded, so that no step of the solver makes time run backwards.
-            copies = self.nodes[:, node["horizon"]]
-            lower[copies], upper[copies] = problem.horizon.min / horizon / 2, 2 * problem.horizon.max / horizon
-            lower[copies[0]], upper[copies[0]] = problem.horizon.min / horizon, problem.horizon.max / horizon
-        given = [mesh[0], horizon, self._weight(scales)]
-        fractions = (mesh - mesh[0]) / horizon
-        parameters = np.concatenate(
-            [p, given, scales.states, scales.controls, scales.constraints, start[self.nodes[0]], fractions]
-        )
-        return {
-            "start": np.nan_to_num(start),
-            "parameters": parameters,
-            "lower": lower,
-            "upper": upper,
-        } | self._row_bounds(problem, policy, scales)
+            start[self.nodes[1:, node["integral"]]] = np.cumsum(
+                quadratures(plan)[:, 1:] / ends[system.finals :], axis=0
+            )
 
-    def _row_bounds(self, problem: Problem, policy: Policy, scales: Scales) -> dict[str, Array]:
+        bounds = np.full((2, self.program.size), [[-np.inf], [np.inf]])
+        for side, ends_ in zip(bounds, box or (form.controls.low, form.controls.high), strict=True):
+            side[places] = ends_ / scales.controls
+        design = np.reshape([(b.min, b.max) for b in form.design.values()], (-1, 2)).T / scales.states[system.designed]
+        for side, loose, own_ in zip(bounds, self._ranges(form, scales, design), design, strict=True):
+            side[self.nodes[1:, node["z"]]], side[inner] = loose, loose[system.moving]
+            side[self.nodes[0, system.designed]] = own_
+        given = {"p": form.p, "start": mesh[0], "horizon": policy.horizon, "weight": self._weight(scales)}
+        given |= {"z": scales.states, "u": scales.controls, "path": scales.constraints[: system.paths], "end": ends}
+        parameters = np.concatenate([stage.given.pack(given), start[self.nodes[0]], (mesh - mesh[0]) / policy.horizon])
+        found = {"start": np.nan_to_num(start), "parameters": parameters, "lower": bounds[0], "upper": bounds[1]}
+        return found | self._row_bounds(form, policy, scales)
+
+    def _ranges(self, form: Bolza, scales: Scales, design: Array) -> Array:
+        """Loose bounds on the scaled states. Those on the copies of a positive design keep it positive."""
+        s, anywhere = self.stage.system.symbols, (-np.inf, np.inf)
+        ranges = [
+            anywhere if kind else form.model.ranges.get(n, anywhere)
+            for n, kind in zip(s.states, s.coordinates, strict=True)
+        ]
+        loose = np.transpose(ranges) / scales.states + [[-_STRAY], [_STRAY]]
+        low, high = design
+        loose[:, self.stage.system.designed] = (
+            np.where(low > 0, low / 2, 2 * low - _STRAY),
+            high + np.abs(high) + _STRAY,
+        )
+        return loose
+
+    def _row_bounds(self, form: Bolza, policy: Policy, scales: Scales) -> dict[str, Array]:
         stage = self.stage
         system, rows, steps = stage.system, stage.rows, np.diff(policy.mesh)[:, None]
         low, high = np.zeros((2, self.program.row_count))
@@ -233,46 +241,50 @@ class Transcription:
             (self.last, system.equality[system.paths :]),
         ):
             low[places], high[places] = np.where(equal, 0, -np.inf), np.where(equal, 0, _ROOM)
-        rate = problem.each("rate") / scales.controls
+        rate = form.controls.each("rate") / scales.controls
         if stage.shape.linked:
-            if problem.windows:
-                window = window_of(policy.mesh, problem.windows)
-                jump = np.where(np.diff(window, prepend=-1)[:, None] > 0, rate * policy.horizon / problem.windows, 0)
+            if form.windows:
+                window = window_of(policy.mesh, form.windows)
+                jump = np.where(np.diff(window, prepend=-1)[:, None] > 0, rate * policy.horizon / form.windows, 0)
             else:
                 jump = rate * steps if not policy.degree else np.where(np.isfinite(rate), 0 * steps, np.inf)
-            jump[0, np.isnan(problem.each("previous"))] = np.inf
+            jump[0, np.isnan(form.controls.each("previous"))] = np.inf
             low[self.rows[:, rows["link"]]], high[self.rows[:, rows["link"]]] = -jump, jump
         if stage.shape.rates and policy.degree:
             climb = np.tile(rate * steps / policy.degree, policy.degree)
             low[self.rows[:, rows["slope"]]], high[self.rows[:, rows["slope"]]] = -climb, climb
         return {"row_lower": low, "row_upper": high}
 
-    def read(self, problem: Problem, plan: Plan, scales: Scales, parameters: Array, outcome: Outcome) -> Iterate:
-        stage, x, mesh = self.stage, outcome.x, plan.policy.mesh
+    def read(self, plan: Plan, scales: Scales, parameters: Array, outcome: Outcome) -> Iterate:
+        stage, form, x, mesh = self.stage, plan.form, outcome.x, plan.policy.mesh
         system, node, own = stage.system, stage.node, stage.own
-        if problem.free:
-            mesh = mesh[0] + (mesh - mesh[0]) * x[self.nodes[0, node["horizon"]]]
         coefficients = x[self.owns[:, own["coefficients"]]].reshape(plan.policy.coefficients.shape) * scales.controls
-        if problem.windows:
-            window = window_of(mesh, problem.windows)
+        if form.windows:
+            window = window_of(mesh, form.windows)
             coefficients = coefficients[np.searchsorted(window, window)]
-        policy = Policy(mesh, np.clip(coefficients, problem.each("min"), problem.each("max")))
-        inner = x[self.owns[:, own["inner"]]].reshape(self.intervals, -1, system.states) * scales.states
         nodes = x[self.nodes[:, node["z"]]] * scales.states
+        design = [
+            min(max(v, b.min), b.max) for v, b in zip(nodes[0, system.designed], form.design.values(), strict=True)
+        ]
+        policy = Policy(mesh, np.clip(coefficients, form.controls.low, form.controls.high)).with_design(design)
+        inner = np.repeat(nodes[:-1, None], len(stage.shape.rule.inner), axis=1)
+        values = x[self.owns[:, own["inner"]]].reshape(*inner.shape[:2], len(system.moving))
+        inner[..., system.moving] = values * scales.states[system.moving]
         path, errors = stage.shape.rule.replay(system, policy, nodes, inner, parameters[stage.given["p"]])
 
         multipliers = outcome.row_multipliers / self._weight(scales)
-        gaps = np.vstack([self.first[node["z"]], self.rows[:, node["z"]]])
+        pins = np.zeros(node.size)
+        pins[stage.pinned] = multipliers[self.first]
         along = np.zeros((self.intervals, len(CHECKS), system.paths))
         for row, (c, j) in zip(stage.rows["path"], stage.checks, strict=True):
             along[:, j, c] = multipliers[self.rows[:, row]] / scales.constraints[c]
         return Iterate(
-            plan=Plan(policy, path, plan.substeps),
+            plan=Plan(form, policy, path, plan.substeps),
             outcome=outcome,
             parameters=parameters,
             scales=scales,
             objective=outcome.objective / self._weight(scales),
-            costates=-multipliers[gaps] / scales.states,
+            costates=-np.vstack([pins[node["z"]], multipliers[self.rows[:, node["z"]]]]) / scales.states,
             errors=errors,
             path_multipliers=along,
             end_multipliers=multipliers[self.last] / scales.constraints[system.paths :],
@@ -289,43 +301,17 @@ class Transcription:
         return self.intervals / scales.cost
 
     def _names(self) -> Names:
-        stage, s = self.stage, self.stage.system.symbols
-        system, shape, rules = stage.system, stage.shape, self._constraint_names
-        node = [*s.states, *(f"integral_{k}" for k in range(system.integrals)), *["horizon"] * shape.free]
-        node += [f"last_{name}" for name in s.inputs] * shape.linked
-        inner = [f"{name}_point_{j}" for j in range(len(shape.rule.inner)) for name in s.states]
-        own = [name + f"_{j}" * (shape.degree > 0) for j in range(shape.degree + 1) for name in s.inputs] + inner
-        rows = [f"step_{name}" for name in node] + [f"equation_{name}" for name in inner]
-        rows += [f"link_{name}" for name in s.inputs] * shape.linked
-        rows += [f"rate_{name}_{j}" for j in range(shape.degree * shape.rates) for name in s.inputs]
-        rows += [f"{rules[c]} at {j}" for c, j in stage.checks]
-        variables, constraints = np.empty(self.program.size, object), np.empty(self.program.row_count, object)
-        for target, places, names in (
-            (variables, self.nodes, node),
-            (variables, self.owns, own),
-            (constraints, self.rows, rows),
+        stage = self.stage
+        variables, rows = np.empty(self.program.size, object), np.empty(self.program.row_count, object)
+        for target, places, layout in (
+            (variables, self.nodes, stage.node),
+            (variables, self.owns, stage.own),
+            (rows, self.rows, stage.rows),
         ):
-            target[places] = [[f"{name}[{k}]" for name in names] for k in range(len(places))]
-        constraints[self.first] = [f"initial_{node[k]}" for k in stage.pinned]
-        constraints[self.last] = rules[system.paths :]
-        return variables.tolist(), constraints.tolist()
+            target[places] = [[f"{name}[{k}]" for name in layout.names] for k in range(len(places))]
+        rows[self.first] = [f"initial_{stage.node.names[k]}" for k in stage.pinned]
+        rows[self.last] = [rule.text for rule in stage.system.terms.constraints[stage.system.paths :]]
+        return variables.tolist(), rows.tolist()
 
 
-def window_of(mesh: Array, windows: int) -> Any:
-    """The window in which each interval lies."""
-    return np.minimum(((mesh[1:] + mesh[:-1]) / 2 - mesh[0]) / (mesh[-1] - mesh[0]) * windows, windows - 1).astype(int)
-
-
-@functools.cache
-def _gauss() -> tuple[Array, Array]:
-    points, weights = np.polynomial.legendre.leggauss(8)
-    return (points + 1) / 2, weights / 2
-
-
-def gains_along(system: System, plan: Plan, p: Array) -> Array:
-    """The cost and the integrals over each interval, by quadrature along the plan's path."""
-    (points, weights), mesh = _gauss(), plan.policy.mesh
-    times = mesh[:-1, None] + np.diff(mesh)[:, None] * points
-    flow = system.values(times[..., None], plan.path(times), plan.policy.at(points), p)[0]
-    with np.errstate(invalid="ignore", over="ignore"):
-        return np.diff(mesh)[:, None] * (weights @ flow[..., system.states :])
+_stage, _transcription = compiled(Stage), compiled(Transcription)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ....models.compiled import Array
-from ..job import Job
 from ..plan import CHECKS, Iterate
 
 _LEVELS = np.linspace(0, 1, 7)
@@ -24,14 +23,14 @@ class Gap(NamedTuple):
     distant: Array
 
 
-def costates_within(job: Job, iterate: Iterate) -> Array:
+def costates_within(iterate: Iterate) -> Array:
     """(intervals, stretches between CHECKS, their start, middle and end, states), by Hermite-Simpson steps backward."""
-    size, plan = job.system.states, iterate.plan
+    size, plan = iterate.plan.form.system.states, iterate.plan
     step = -np.diff(plan.policy.mesh)[:, None, None] / (len(CHECKS) - 1)
     current, found = iterate.costates[1:, :, None], []
     identity = np.eye(size)
     for j in reversed(range(1, len(CHECKS))):
-        flow, excess = job.system.slopes(*job.along(plan, np.linspace(CHECKS[j], CHECKS[j - 1], 3)))
+        flow, excess = plan.form.system.slopes(*plan.along(np.linspace(CHECKS[j], CHECKS[j - 1], 3)))
         current = current + np.einsum("kcs,kc->ks", excess[:, 0], iterate.path_multipliers[:, j])[..., None]
         # costate' = a costate + b at the end (0), the middle (1) and the start (2) of the stretch
         a0, a1, a2 = -np.nan_to_num(flow[:, :, :size]).transpose(1, 0, 3, 2)
@@ -45,11 +44,11 @@ def costates_within(job: Job, iterate: Iterate) -> Array:
     return np.stack(found[::-1], axis=1)
 
 
-def gap_of(job: Job, iterate: Iterate) -> Gap:
-    system, policy = job.system, iterate.plan.policy
+def gap_of(iterate: Iterate) -> Gap:
+    system, controls, policy = iterate.plan.form.system, iterate.plan.form.controls, iterate.plan.policy
     places = (CHECKS[:-1, None] + np.linspace(0, 1, 3) / (len(CHECKS) - 1)).ravel()
-    t, z, u, p = job.along(iterate.plan, places)
-    costates = costates_within(job, iterate).reshape(z.shape)
+    t, z, u, p = iterate.plan.along(places)
+    costates = costates_within(iterate).reshape(z.shape)
     weights = np.concatenate([costates, np.broadcast_to(iterate.weights, (*z.shape[:2], len(iterate.weights)))], axis=2)
     slope, bend = system.hamiltonian(t, z, u, p, weights)
     flow, excess = system.values(t, z, u, p)
@@ -57,9 +56,9 @@ def gap_of(job: Job, iterate: Iterate) -> Gap:
     allowed = np.maximum(excess, 0) + 1e-7 * iterate.scales.constraints[: system.paths]
     whole, distant = np.zeros((2, *z.shape[:2]))
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        for k, rate in enumerate(job.problem.each("rate")):
+        for k, rate in enumerate(controls.each("rate")):
             now, reach = u[..., k, None], np.minimum(rate * steps, 2 * iterate.scales.controls[k])[:, None, None]
-            low, high = np.maximum(job.low[k], now - reach), np.minimum(job.high[k], now + reach)
+            low, high = np.maximum(controls.low[k], now - reach), np.minimum(controls.high[k], now + reach)
             move = np.clip(now - slope[..., k, None] / np.maximum(bend[..., k, None], 1e-300), low, high) - now
             tries = np.concatenate([now + move * [1, 0.3, 0.03], low + (high - low) * _LEVELS], axis=2)
             others = np.repeat(u[:, :, None], tries.shape[2], axis=2)

@@ -11,19 +11,18 @@ import numpy as np
 from ....models.compiled import Array
 from ....models.progress import phase
 from ...nlp.program import Outcome, Program
-from ..job import Job
-from ..plan import Plan
+from ...solvers.catalogue import Solver
+from ..methods import Method
+from ..plan import Plan, window_of
 from ..problem import Control
-from .direct import window_of
+from .direct import transcribe
+from .scaling import scales_of
 
 
-def branch_and_bound(relaxed: Job, controls: Sequence[Control], plan: Plan) -> tuple[Array, Outcome]:
-    """The relaxed program with a binary variable for each level in each window. Returns (windows, controls)."""
-    transcription, scales, windows = relaxed.transcription(plan), relaxed.scales(plan), relaxed.problem.windows or 1
-    base, numbers = (
-        transcription.program,
-        transcription.numbers(relaxed.problem, plan, scales, (relaxed.low, relaxed.high)),
-    )
+def branch_and_bound(method: Method, controls: Sequence[Control], plan: Plan) -> tuple[Array, Outcome]:
+    """A relaxed plan's program, with a binary variable for each level in each window. Gives (windows, controls)."""
+    transcription, scales, windows = transcribe(method, plan), scales_of(plan), plan.form.windows or 1
+    base, numbers = transcription.program, transcription.numbers(plan, scales)
     firsts = np.searchsorted(window_of(plan.policy.mesh, windows), np.arange(windows))
     places = transcription.owns[firsts][:, transcription.stage.own["coefficients"]]
     count = windows * sum(len(control.values) for control in controls)
@@ -43,7 +42,7 @@ def branch_and_bound(relaxed: Job, controls: Sequence[Control], plan: Plan) -> t
     added: dict[str, Any] = {"start": np.zeros(count), "lower": np.zeros(count), "upper": np.ones(count)}
     added |= dict.fromkeys(("row_lower", "row_upper"), np.zeros(program.row_count - base.row_count))
     numbers |= {name: np.append(numbers[name], more) for name, more in added.items()}
-    outcome = program.solve(relaxed.solver, **numbers)
+    outcome = program.solve(Solver.read(method.solver), **numbers)
     values = outcome.x[places] * scales.controls
     for k, control in enumerate(controls):
         if control.values:

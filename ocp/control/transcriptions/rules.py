@@ -8,18 +8,19 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ....models.compiled import Array, Kernel, built_once
+from ....models.compiled import Array, Kernel, compiled
 from ....models.integration.curves import Curve, spread
+from ....models.integration.runge_kutta import inside
 from ...nlp.collocation import MAX_DEGREE, Scheme, scheme
 from ...nlp.newton import newton
 from ..plan import CHECKS, Policy, bernstein
-from ..stepping import inside, march, runge_kutta
+from ..stepping import march, runge_kutta
 from ..system import System
 
 
 class Crossing(NamedTuple):
     end: Any  # the state at the end
-    gains: Any  # the cost and the integrals
+    quadratures: Any  # the cost and the integrals
     defects: Any  # (states, inner points), which must vanish
     checks: list[Any]  # the states at CHECKS
 
@@ -101,7 +102,7 @@ class Collocating:
         def arguments(rule: Scheme, states: Array, part: Any = slice(None)) -> list[Array]:
             return [spread(policy.mesh, inside(rule.points))[part, :, None], states, policy.at(rule.points)[part], p]
 
-        slope = built_once(("state slope", system.key), lambda: _state_slope(system))
+        slope = _state_slope(system)
         exact = own.basis(finer.nodes) @ values
         batch = max(1, 2**21 // (finer.degree * size) ** 2)
         for part in (slice(k, k + batch) for k in range(0, count, batch)):
@@ -132,6 +133,7 @@ class Collocating:
             return finer.curve(policy.mesh, exact), errors
 
 
+@compiled
 def _state_slope(system: System) -> Kernel:
     s = system.symbols
     return Kernel(s.arguments, [ca.jacobian(s.rhs, s.z)], (0,))

@@ -1,0 +1,84 @@
+"""Bolza's form of a problem: what the reductions leave, and what is searched, transcribed and refined."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...models.bounds import Bounds
+from ...models.compiled import Array
+from ...models.dynamics import coordinates_of, dynamics
+from ...models.integration.breakpoints import breakpoints
+from ...models.model import Model
+from .problem import Controls
+from .system import System, Terms, system_of
+
+
+@dataclass(frozen=True, eq=False)
+class Bolza:
+    """Minimise an integral and a terminal cost over a fixed `horizon`, by the controls and the `design`.
+
+    Each design is a state that holds still, and whose initial value is free within its bounds.
+    """
+
+    model: Model
+    controls: Controls
+    design: Mapping[str, Bounds]
+    start: float
+    horizon: float
+    windows: int | None
+    terms: Terms
+
+    @property
+    def system(self) -> System:
+        local = self._local
+        if not hasattr(local, "system"):
+            symbols = dynamics(self.model.structure, tuple(self.controls), coordinates_of(self.model))
+            local.system = system_of(symbols, self.terms, tuple(self.design))
+        return local.system
+
+    @functools.cached_property
+    def p(self) -> Array:
+        return self.system.symbols.values(self.model)
+
+    @functools.cached_property
+    def guess(self) -> Array:
+        """The design to start from."""
+        return np.array([bounds.start for bounds in self.design.values()])
+
+    @functools.cached_property
+    def breakpoints(self) -> Array:
+        stop = self.start + self.horizon
+        return breakpoints(self.model, self.start, stop, tuple(self.controls), self.terms.formulas)
+
+    def first(self, design: Array | None = None) -> Array:
+        """The initial state in the model's coordinates, by default under the guess of the design."""
+        if not self.design:
+            return self._first
+        z = self._first.copy()
+        z[self.system.designed] = self.guess if design is None else design
+        return self.system.beginning(z, self.p)[0]
+
+    def true_times(self, times: Array, design: Array) -> Array:
+        """What the model's clock shows at these times."""
+        if not self.model.structure.clock:
+            return times
+        return self.system.clock(times[:, None], self.first(design), self.p)[0][:, 0]
+
+    @functools.cached_property
+    def _first(self) -> Array:
+        return self.system.symbols.encode(self.model.first_state())
+
+    @functools.cached_property
+    def _local(self) -> Any:
+        """A system holds buffers, so each thread has its own."""
+        return threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, field.name) for field in dataclasses.fields(self))

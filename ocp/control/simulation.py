@@ -1,0 +1,132 @@
+"""Quick simulations of a problem in Bolza's form, to start from and to compare starts. No certificate rests on them."""
+
+from __future__ import annotations
+
+import dataclasses
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models.compiled import Array
+from ...models.errors import SolveError
+from ...models.integration.adaptive import integrate
+from ...models.integration.breakpoints import merge
+from ...models.integration.curves import Curve
+from ..nlp.collocation import scheme, split
+from .bolza import Bolza
+from .plan import Plan, Policy, Scales
+from .stepping import march
+from .system import System
+
+_STIFF = 4096  # explicit steps, beyond which an adaptive implicit integrator is quicker
+_ROUGH = 2e-3  # how closely two marches must agree, for the coarser to follow the model
+_steps: weakref.WeakKeyDictionary[Bolza, int] = weakref.WeakKeyDictionary()
+
+
+class Rating(NamedTuple):
+    """A plan's cost, and the largest scaled violation of a constraint; both infinite if it cannot be simulated."""
+
+    cost: float
+    violation: float
+
+
+def even_mesh(form: Bolza, intervals: int) -> Array:
+    """Equal intervals, cut again at the model's breakpoints."""
+    even = form.start + np.linspace(0, form.horizon, intervals + 1)
+    return merge(even[0], even[-1], even, form.breakpoints) if form.system.timed else even
+
+
+def steps_needed(form: Bolza) -> int:
+    """How many Runge-Kutta steps follow the model roughly over the horizon, under low, middle and high controls."""
+    if form in _steps:
+        return _steps[form]
+    steps, middle, mesh, first = 16, form.controls.each("start"), even_mesh(form, 16), form.first()
+    times = np.linspace(mesh[0], mesh[-1], 65)
+    for values in (
+        middle,
+        *(np.where(np.isfinite(end), end, middle) for end in (form.controls.low, form.controls.high)),
+    ):
+        policy = Policy.constant(mesh, values).with_design(form.guess)
+        trial, coarse = steps, march(form.system, policy, steps // 16, first, form.p)[0](times)
+        while trial <= _STIFF:
+            fine = march(form.system, policy, trial // 8, first, form.p)[0](times)
+            with np.errstate(invalid="ignore", over="ignore"):
+                if (
+                    np.isfinite(fine).all()
+                    and (np.abs(fine - coarse) <= _ROUGH * np.abs(fine).max(axis=0) + 1e-12).all()
+                ):
+                    break
+            trial, coarse = 2 * trial, fine
+        # A model that blows up or is undefined under an extreme control says nothing about the step.
+        if trial <= _STIFF or np.isfinite(_adaptively(form, policy).coefficients).all():
+            steps = trial
+        if steps > _STIFF:
+            break
+    return _steps.setdefault(form, steps)
+
+
+def is_stiff(form: Bolza) -> bool:
+    return steps_needed(form) > _STIFF
+
+
+def simulate(form: Bolza, policy: Policy, substeps: int = 4) -> Plan:
+    """A plan for a policy. Its path is NaN where the model cannot be followed."""
+    policy = dataclasses.replace(
+        policy, coefficients=np.clip(policy.coefficients, form.controls.low, form.controls.high)
+    )
+    if is_stiff(form):
+        return Plan(form, policy, _adaptively(form, policy), substeps)
+    lengths = np.abs(np.diff(form.true_times(policy.mesh, policy.design)))
+    counts = np.clip(np.ceil(3 * steps_needed(form) * lengths / form.horizon).astype(int), 4, 4 * _STIFF)
+    return Plan(form, policy, march(form.system, policy, counts, form.first(policy.design), form.p)[0], substeps)
+
+
+def _adaptively(form: Bolza, policy: Policy) -> Curve:
+    first = form.first(policy.design)
+    state, inputs = form.system.symbols.decode(first), {tuple(form.controls): policy.curve}
+    try:
+        return integrate(
+            form.model, policy.mesh[-1], start=form.start, state=state, inputs=inputs, tolerance=1e-6
+        ).states
+    except SolveError:
+        return Curve.steps(policy.mesh[[0, -1]], np.nan * first)
+
+
+def quadratures(plan: Plan) -> Array:
+    """The cost and the integrals over each interval, along the plan's path."""
+    rule, mesh, system = scheme("gauss", 8), plan.policy.mesh, plan.form.system
+    times = mesh[:-1, None] + np.diff(mesh)[:, None] * rule.points
+    flow = system.values(times[..., None], plan.path(times), plan.policy.at(rule.points), plan.form.p)[0]
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.diff(mesh)[:, None] * (rule.weights @ flow[..., system.states :])
+
+
+def ending_of(plan: Plan) -> Array:
+    """The terminal cost, the final constraints, and what each integral adds to."""
+    stop = plan.policy.mesh[-1]
+    return plan.form.system.end(stop, plan.path(stop), plan.policy.coefficients[-1, -1], plan.form.p)[0]
+
+
+def path_excess(plan: Plan, places: Array) -> Array:
+    """(intervals, places, path constraints): positive where a constraint is broken."""
+    system = plan.form.system
+    excess = system.values(*plan.along(places))[1]
+    return np.where(system.equality[: system.paths], np.abs(excess), excess)
+
+
+def violations(system: System, excess: Array, ending: Array, integrals: Array, scales: Scales) -> Array:
+    """Each constraint's scaled violation, from the path constraints' worst `excess` and the system's `ending`."""
+    finals = system.finals
+    values = np.concatenate([excess, ending[..., 1 : 1 + finals], ending[..., 1 + finals :] + integrals], axis=-1)
+    return np.where(system.equality, np.abs(values), np.maximum(values, 0)) / scales.constraints
+
+
+def rate(plan: Plan, scales: Scales) -> Rating:
+    system, policy = plan.form.system, plan.policy
+    fine = plan.on(split(policy.mesh, max(1, min(steps_needed(plan.form), 512) // (2 * policy.intervals))))
+    with np.errstate(invalid="ignore", over="ignore"):
+        totals, ending = quadratures(fine).sum(axis=0), ending_of(plan)
+        excess = path_excess(fine, np.linspace(0, 1, 9)).max(axis=(0, 1)) if system.paths else np.zeros(0)
+        rating = Rating(totals[0] + ending[0], violations(system, excess, ending, totals[1:], scales).max(initial=0))
+    return rating if np.isfinite(rating).all() else Rating(np.inf, np.inf)

@@ -1,0 +1,61 @@
+"""The typical size of every quantity, taken from a simulated plan, so that units change no answer."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ....models.compiled import Array
+from ..plan import Plan, Scales
+from ..simulation import quadratures
+from ..system import System
+
+_FLOOR = 1e-4  # of what a quantity could be: the size of one that happens to be near zero
+_NUDGE = 0.03
+
+
+def scales_of(plan: Plan) -> Scales:
+    form, system, policy = plan.form, plan.form.system, plan.policy
+    arguments = plan.along(np.linspace(0, 1, max(5, 200 // policy.intervals)))
+    states = _largest(arguments[1])
+    kin = np.isin(system.symbols.states, form.model.compartments)
+    states = np.where(kin, np.maximum(states, _FLOOR * states[kin].max(initial=0)), states)
+    states = np.where((states > 1e-12) & (np.array(system.symbols.coordinates) == ""), states, np.maximum(states, 1))
+    low, high = form.controls.low, form.controls.high
+    ends = np.abs(_finite(np.array([low, high]))).max(axis=0)
+    controls = np.where(np.isfinite(high - low), ends, np.maximum(ends, _largest(arguments[2])))
+    controls = np.where(controls > 1e-6 * np.isinf(high - low), controls, 1.0)
+
+    ending = _finite(system.end(*(argument[-1, -1] for argument in arguments[:3]), form.p)[0])
+    gains = _finite(quadratures(plan))
+    cost = max(abs(gains[:, 0].sum() + ending[0]), 1e-3 * (np.abs(gains[:, 0]).sum() + abs(ending[0])))
+    cost = max(cost, _FLOOR * _cost_of_nudge(system, arguments, _NUDGE * states, _NUDGE * controls, policy.horizon))
+    constraints = np.zeros(0)
+    if form.terms.constraints:
+        sides, reach = (_largest(v).reshape(-1, 2) for v in system.sides(*arguments, np.append(states, controls)))
+        # A constraint is measured against its smaller side, as a cap is; against the other if that one is zero.
+        constraints = np.where(sides.min(axis=1) > 0, sides.min(axis=1), sides.max(axis=1))
+        reach = np.minimum(reach.max(axis=1), np.where(sides.min(axis=1) > 0, sides.max(axis=1), np.inf))
+        if system.integrals:
+            offsets = np.abs(ending[-system.integrals :])
+            constraints[-system.integrals :] = np.where(offsets > 0, offsets, np.abs(gains[:, 1:]).sum(axis=0))
+            reach[-system.integrals :] *= policy.horizon
+        constraints = np.maximum(constraints, _FLOOR * reach)
+    return Scales(states, controls, float(cost) or 1.0, np.where(constraints > 0, constraints, 1.0))
+
+
+def _cost_of_nudge(system: System, arguments: list[Array], states: Array, controls: Array, horizon: float) -> float:
+    """How much the cost moves when all states and controls do: the measure for an optimum of zero."""
+    t, z, u, p = arguments
+    both = t, np.stack([z, z + states]), np.stack([u, u + controls]), p
+    with np.errstate(invalid="ignore", over="ignore"):
+        running = np.abs(np.diff(system.values(*both)[0][..., system.states], axis=0))
+        terminal = np.abs(np.diff(system.end(*(a[..., -1, -1, :] for a in both[:3]), p)[0][:, 0]))
+    return float(horizon * _finite(running).mean() + _finite(terminal)[0])
+
+
+def _finite(values: Array) -> Array:
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+def _largest(values: Array) -> Array:
+    return np.abs(_finite(values)).max(axis=(0, 1))

@@ -27,6 +27,7 @@ from . import dynamic_programming
 from .guesses import random_values, span, start_from
 
 _STARTS = 12
+_PATIENCE = 400  # iterations from a cold start
 _STAGES = (48, 96, 192)
 
 
@@ -76,11 +77,7 @@ class Search:
 
     def _multistart(self, grid: bool) -> None:
         form, method, system = self.form, self.method, self.form.system
-        plans = enumerate(self._starts(method.starts or _STARTS))
-        starts = ((plan, self._mode(plan) if k else "cold") for k, plan in plans)
-        for k, ((plan, mode), iterate) in enumerate(
-            multistart(functools.partial(_solve, method), starts, self.executor)
-        ):
+        for k, ((plan, mode), iterate) in enumerate(self._solves(self._starts(method.starts or _STARTS))):
             self.kinds["multistart"] = None
             self.polish(plan, mode, iterate)
             if self.solved and method.search == "local":
@@ -99,6 +96,15 @@ class Search:
             self.polish(
                 self._constant(form.controls.each("start"), min(8 * self._intervals, method.max_intervals)), "cold"
             )
+
+    def _solves(self, plans: Iterator[Plan]) -> Iterator[tuple[tuple[Plan, str], Iterate]]:
+        """The first start shows how many iterations this problem takes. A later one that needs far more is lost."""
+        start = next(plans), "cold"
+        first = _solve(self.method, _PATIENCE, start)
+        yield start, first
+        most = max(_PATIENCE // 4, 4 * first.outcome.iterations) if first.outcome.converged else _PATIENCE
+        later = ((plan, self._mode(plan)) for plan in plans)
+        yield from multistart(functools.partial(_solve, self.method, most), later, self.executor)
 
     def _constant(self, values: Array, intervals: int | None = None) -> Plan:
         ends = self.form.start + np.array([0, self.form.horizon])
@@ -190,7 +196,7 @@ class Search:
         If it ends worse than the best guess began, go again within a box that follows along.
         """
         system, rating = plan.form.system, self._rate(plan)
-        iterate = iterate or _solve(self.method, (plan, mode))
+        iterate = iterate or _solve(self.method, _PATIENCE, (plan, mode))
         ceiling = rating.cost + 1e-4 * iterate.scales.cost
         leading = self.guess is not None and self.guess[1] is plan and not (self.best and self.best.cost <= ceiling)
         if leading and system.smooth and not self._limited and mode != "cold":
@@ -230,6 +236,8 @@ def _followed(plan: Plan) -> bool:
     return bool(np.isfinite(plan.path.coefficients).all())
 
 
-def _solve(method: Method, start: tuple[Plan, str]) -> Iterate:
+def _solve(method: Method, most: int, start: tuple[Plan, str]) -> Iterate:
     plan, mode = start
-    return local_solve(method, plan, mode, None, 400 if mode == "cold" else 150 if plan.form.system.smooth else 50)
+    return local_solve(
+        method, plan, mode, None, min(most, _PATIENCE if mode == "cold" else 150 if plan.form.system.smooth else 50)
+    )

@@ -6,16 +6,14 @@ import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
-
 from .compiled import Array
 from .errors import number, positive
 from .integration.adaptive import integrate
-from .integration.curves import spread
+from .integration.checks import agreement, cautions, sanity
 from .integration.trajectory import Peak, Trajectory
 from .model import Model
 from .progress import Stopwatch, phase
-from .results import Certificate, Check, Result, Table
+from .results import Certificate, Result, Table
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -57,24 +55,12 @@ def simulate(model: Model, horizon: float, *, tolerance: float = 1e-6, strict: b
     trajectory = integrate(model, horizon, tolerance=1e-12)
     with phase("verify"):
         other = integrate(model, horizon, tolerance=1e-11)
-        certificate = Certificate((agreement(trajectory, other, tolerance), *trajectory.sanity()))
+        certificate = Certificate((agreement(trajectory, other, tolerance), *sanity(trajectory)))
     return Simulation(
         trajectory=trajectory,
         certificate=certificate,
         claim="A simulation that a second integration confirms.",
         method={"name": "lsoda", "solver": None, "tolerance": tolerance},
-        warnings=trajectory.cautions(),
+        warnings=cautions(trajectory),
         labels=model.labels,
     ).conclude(watch, strict)
-
-
-def agreement(one: Trajectory, other: Trajectory, tolerance: float) -> Check:
-    """The largest difference between two runs of a model, relative to each state's largest size."""
-    times = spread(one.path.breaks, [0.3, 0.7, 1.0]).ravel()
-    first, second = (run.symbols.decode(run.arguments(times)[1]) for run in (one, other))
-    size = np.abs(first).max(axis=0)
-    gap = np.abs(first - second) / np.maximum(size, 1e-9 * size.max() + 1e-300)
-    row, k = np.unravel_index(np.argmax(gap), gap.shape)
-    return Check(
-        "integration", float(gap[row, k]), tolerance, f"largest in {one.model.states[k]} at t = {times[row]:.4g}"
-    )

@@ -15,7 +15,7 @@ from ..dynamics import Dynamics, dynamics
 from ..errors import InputError
 from ..expressions import Expression, Name, Over
 from ..model import Model
-from ..results import Check, Table
+from ..results import Table
 from .curves import Curve, spread
 
 
@@ -142,45 +142,6 @@ class Trajectory:
         near = np.minimum(times + 2e-9 * (self.stop - self.start), self.stop - 1e-12 * (self.stop - self.start))
         values = self.evaluate(self._formulas(names), times, near)
         return {"t": times} | dict(zip(names, values.T, strict=True))
-
-    def sanity(self, tolerance: float = 1e-7) -> list[Check]:
-        """Whether each state and output keeps to its range, and a closed population to its total."""
-        model, checks = self.model, []
-        if model.ranges:
-            names = list(model.ranges)
-            times, values = (array.reshape(-1, *array.shape[2:]) for array in self.scan(self._formulas(names)))
-            low, high = np.array(list(model.ranges.values())).T
-            excess = np.maximum(low - values, values - high) / max(
-                np.abs(values[0]).max(), np.abs(values).max() * 1e-3, 1e-300
-            )
-            row, k = np.unravel_index(np.argmax(excess), excess.shape)
-            worst = max(excess[row, k], 0.0) if excess[row, k] == excess[row, k] else np.nan
-            detail = f"{names[k]} = {values[row, k]:.6g} at t = {times[row]:.6g}, outside [{low[k]:g}, {high[k]:g}]"
-            checks.append(Check("ranges", float(worst), tolerance, "" if worst <= tolerance else detail))
-            if model.closed and model.compartments:
-                total = values[:, [names.index(name) for name in model.compartments]].sum(axis=1)
-                last = np.argmax(np.abs(total - total[0]))
-                drift = abs(total[last] - total[0]) / (abs(total[0]) or 1.0)
-                detail = f"{' + '.join(model.compartments)} moves from {total[0]:.8g} to {total[last]:.8g}"
-                checks.append(Check("total", float(drift), tolerance, "" if drift <= tolerance else detail))
-        return checks
-
-    def cautions(self) -> tuple[str, ...]:
-        """Warnings about states that look like compartments, though the model does not say so, and turn negative."""
-        model = self.model
-        if model.compartments or len(model.states) < 2:
-            return ()
-        times, values = (a.reshape(-1, *a.shape[2:]) for a in self.scan(self._formulas(model.states), 5))
-        total = values.sum(axis=1)
-        if values[0].min() < 0 or np.ptp(total) > 1e-7 * total[0]:
-            return ()
-        negative = values < -1e-7 * total[0]
-        return tuple(
-            f"The states keep their total like compartments, "
-            f"but {name} turns negative at t = {times[negative[:, k]][0]:.4g}."
-            for k, name in enumerate(model.states)
-            if negative[:, k].any()
-        )
 
     @staticmethod
     def _formulas(names: Sequence[str]) -> list[Expression]:

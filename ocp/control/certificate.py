@@ -9,6 +9,7 @@ import numpy as np
 from ...models.compiled import Array
 from ...models.expressions import Expression
 from ...models.integration.adaptive import integrate
+from ...models.integration.checks import sanity
 from ...models.integration.measures import integrands_in, measured
 from ...models.integration.trajectory import Trajectory
 from ...models.progress import phase
@@ -73,7 +74,7 @@ def try_out(reduction: Reduction, tolerance: float, policy: Policy) -> Trial:
             off = float(np.abs(excess) if rule.equality else np.maximum(excess, 0))
             detail = "" if off == 0 else f"off by {off:.3g} at t = {time:.6g}"
             checks.append(Check(rule.text, off / sizes[rule.text], VIOLATION, detail))
-        others = (admissible(asked, policy, scales.controls), *trajectory.sanity(VIOLATION))
+        others = (admissible(asked, policy, scales.controls), *sanity(trajectory, VIOLATION))
         return Trial(policy, trajectory, scales, float(cost), tuple(checks), others)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...models.errors import InputError, SolveError, shown
+from ...models.integration.checks import cautions
 from ...models.progress import Stopwatch
 from ..solvers.catalogue import Solver
 from .answer import Answer
@@ -76,7 +77,7 @@ def solution_of(problem: Problem, method: Method, answer: Answer) -> Solution:
         claim=answer.claim,
         optimality=answer.optimality,
         method={**ran, **answer.method},
-        warnings=(*answer.warnings, *(trial.trajectory.cautions() if trial else ())),
+        warnings=(*answer.warnings, *(cautions(trial.trajectory) if trial else ())),
         labels=problem.model.labels,
         failure=answer.failure,
         _settings=method,

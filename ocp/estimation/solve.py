@@ -10,6 +10,7 @@ import numpy as np
 
 from ...models.compiled import Array
 from ...models.errors import InputError, SolveError, number, shown, table
+from ...models.integration.checks import sanity
 from ...models.integration.trajectory import Trajectory
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Optimality
@@ -88,7 +89,7 @@ def _checked(objective: Objective, theta: Array, tolerance: float) -> tuple[Cert
         Check("stationarity", objective.stationarity(local), STATIONARY, "a further step, in standard errors"),
     ]
     # Restarts from noisy data need not keep to the model's ranges or its total.
-    checks += trajectory.sanity() if shooting.course.restarts is None else []
+    checks += sanity(trajectory) if shooting.course.restarts is None else []
     return Certificate(tuple(checks)), trajectory, local
 
 

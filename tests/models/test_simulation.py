@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from epiopt import InputError, SolveError, models
 from epiopt.models import Model, simulate
-from epiopt.models.simulation import agreement
+from epiopt.models.integration.checks import agreement
 
 
 @given(st.floats(0.3, 2), st.floats(0.05, 0.25))

@@ -19,7 +19,7 @@ from .ocp.nlp import pyomo_out
 from .ocp.nlp.program import OBSERVER, Program
 from .ocp.solvers.catalogue import Solver
 from .ocp.solvers.contract import Request
-from .output.files import write_one
+from .output.writing import write_one
 from .scenario.reading import Scenario, read
 from .scenario.running import answer
 

@@ -48,6 +48,7 @@ class Record:
     versions: dict[str, str] = field(default_factory=lambda: dict(_versions()))
     labels: dict[str, str] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
+    inputs: dict[str, str] = field(default_factory=dict, kw_only=True)  # the SHA-256 of each file that was read
 
     @classmethod
     def of(cls, result: Result | Record, scenario: Mapping[str, Any] | None = None) -> Record:
@@ -92,6 +93,8 @@ class Record:
         """Strict JSON, with a line for each key down to the second level."""
         entries = []
         for key, value in ({"format": FORMAT} | strict(vars(self))).items():
+            if key == "inputs" and not value:
+                continue
             parts = (
                 [f"    {_dump(name)}: {_dump(entry)}" for name, entry in value.items()]
                 if isinstance(value, dict)

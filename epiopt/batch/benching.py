@@ -17,10 +17,12 @@ import numpy as np
 from ..models.errors import InputError, count, positive
 from ..models.progress import progress
 from ..ocp.solvers.catalogue import BACKENDS, Solver
-from ..output import files
 from ..output.figures import line, log_axis, panels, png, style
+from ..output.folder import Folder
+from ..output.manifest import Command
 from ..output.report import Page
 from ..output.terminal import columns
+from ..output.writing import csv_of
 from ..scenario.reading import Scenario, read
 
 # The default suite has a problem from each family.
@@ -77,8 +79,7 @@ def bench(
     solvers = [Solver.read(name, square=True).name for name in solvers] or [
         n for n in _SOLVERS if BACKENDS[n].available
     ]
-    if out is not None:
-        files.check_free(out, overwrite, ("bench.csv", "report.html"))
+    folder = None if out is None else Folder(out, Command.BENCH, overwrite)
     cells = []
     for place, source in enumerate(
         [scenarios] if isinstance(scenarios, str | os.PathLike | Mapping) else scenarios or SUITE, 1
@@ -108,16 +109,17 @@ def bench(
                 if runs[-1]["status"] == "verified"
                 else runs[-1]
             )
+            inputs = typical.pop("inputs", ())
+            if folder:
+                folder.protect(inputs)
             rows.append(dict.fromkeys(_COLUMNS) | cell | typical)
     finally:
         _rank(rows)
-        if out is not None and rows:
-            files.write_all(
-                Path(out), {"bench.csv": files.csv_of({n: [row[n] for row in rows] for n in _COLUMNS})}, overwrite
-            )
-    found = Bench(rows, None if out is None else Path(out))
-    if out is not None:
-        files.write_all(Path(out), _report(found, repeats, time_limit, len(methods) > 1), overwrite)
+        if folder and rows:
+            folder.write({"bench.csv": csv_of({n: [row[n] for row in rows] for n in _COLUMNS})})
+    found = Bench(rows, folder.path if folder else None)
+    if folder:
+        folder.write(_report(found, repeats, time_limit, len(methods) > 1), clear=True)
     return found
 
 

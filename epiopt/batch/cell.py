@@ -11,6 +11,7 @@ import time
 from typing import Any
 
 from .. import tasks
+from ..models.data.ledger import recording
 from ..models.errors import InputError, SolveError
 from ..ocp.solvers.catalogue import BACKENDS
 from ..scenario.reading import Scenario
@@ -59,6 +60,6 @@ def peak_megabytes() -> float | None:
 
 
 if __name__ == "__main__":
-    with os.fdopen(os.dup(1), "w") as channel:
+    with os.fdopen(os.dup(1), "w") as channel, recording() as ledger:
         os.dup2(2, 1)
-        json.dump(measure(pickle.load(sys.stdin.buffer)), channel)
+        json.dump(measure(pickle.load(sys.stdin.buffer)) | {"inputs": ledger.files}, channel)

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ..models.data.ledger import recording
 from ..models.errors import InputError, SolveError, count, listed, number, shown, table
 from ..models.results import Result
 from ..record import plain
@@ -94,27 +95,30 @@ def work(grid: Grid, indices: list[int], previous: Result | None) -> tuple[list[
     """Rows for the first of these points, as many as a short while allows, and the result to go on from."""
     rows, deadline = [], time.monotonic() + _SECONDS
     for index in indices:
-        try:
-            result = answer(grid.scenario(index), previous)
-            if result.status != "verified" and previous is not None:
-                result = answer(grid.scenario(index))
-            previous = result if result.status == "verified" else None
-            row = {
-                "status": result.status,
-                "message": " ".join([result.message] * (not previous) + list(result.warnings)),
-            }
-            row |= {"optimality": str(result.optimality)} if result.optimality else {}
-            row |= dict(_first(_COLUMNS, _flat(result.results() if previous else {}, "")))
-        except InputError as error:
-            row = {"status": "invalid", "message": str(error)}
-        except SolveError as error:
-            row = {"status": error.status, "message": error.message}
-        except Exception as error:
-            row = {"status": "unsolved", "message": f"A fault in epiopt: {error!r}."[:500]}
-        rows.append({"point": index} | row)
+        with recording() as ledger:
+            row, previous = _row(grid, index, previous)
+        rows.append({"point": index} | row | ({"inputs": ledger.files} if ledger.files else {}))
         if time.monotonic() > deadline:
             break
     return rows, previous if len(rows) < len(indices) else None
+
+
+def _row(grid: Grid, index: int, previous: Result | None) -> tuple[Row, Result | None]:
+    try:
+        result = answer(grid.scenario(index), previous)
+        if result.status != "verified" and previous is not None:
+            result = answer(grid.scenario(index))
+        previous = result if result.status == "verified" else None
+        row = {"status": result.status, "message": " ".join([result.message] * (not previous) + list(result.warnings))}
+        row |= {"optimality": str(result.optimality)} if result.optimality else {}
+        row |= dict(_first(_COLUMNS, _flat(result.results() if previous else {}, "")))
+    except InputError as error:
+        row = {"status": "invalid", "message": str(error)}
+    except SolveError as error:
+        row = {"status": error.status, "message": error.message}
+    except Exception as error:
+        row = {"status": "unsolved", "message": f"A fault in epiopt: {error!r}."[:500]}
+    return row, previous
 
 
 def _first(most: int, entries: Iterator[tuple[str, Any]]) -> list[tuple[str, Any]]:

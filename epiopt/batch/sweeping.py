@@ -15,7 +15,8 @@ import numpy as np
 
 from ..models.errors import InputError, SolveError
 from ..models.progress import progress
-from ..output import files
+from ..output.folder import Folder, check_writable, new_folder
+from ..output.manifest import JOURNAL, REPORT, Command
 from ..scenario.reading import read
 from . import journal
 from .grid import Grid, Row, read_axes, work
@@ -66,49 +67,50 @@ def sweep(
     import pandas as pd
 
     with tempfile.TemporaryDirectory() as folder:
-        kept = Journal(grid, Path(folder), False)
-        _gather(grid, kept.offsets, jobs, scheduler, lambda: kept)
+        kept = Journal(grid, Folder(folder, Command.SWEEP, False), False)
+        _gather(grid, kept.offsets, jobs, scheduler, lambda rows: kept)
         return Sweep(kept.counts, None, 0, pd.DataFrame(kept.rows(), columns=kept.header))
 
 
 def unfinished(grid: Grid) -> Path | None:
     """The folder under results/ in which this very sweep was cut short."""
-    mark = journal.fingerprint(grid)
-    folders = (path.parent for path in sorted(Path("results").glob(f"*/{journal.NAME}")))
-    return next(
-        (f for f in folders if journal.heading(f).get("fingerprint") == mark and not (f / "report.html").exists()), None
-    )
+    for path in sorted(Path("results").glob(f"*/{JOURNAL}")):
+        folder = path.parent
+        if not (folder / REPORT).exists() and journal.is_of(grid, folder) and not journal.changed_input(grid, folder):
+            return folder
+    return None
 
 
 def run_grid(grid: Grid, out: Path | str, jobs: int, scheduler: str | None, overwrite: bool) -> Sweep:
     """`out` is the folder, or the name for a new one under results/. It is made when the first row is ready."""
-    resume = (
-        isinstance(out, Path) and not overwrite and journal.heading(out).get("fingerprint") == journal.fingerprint(grid)
-    )
-    place = out if isinstance(out, Path) else "results"
-    files.check_free(
-        place, overwrite or resume or place is not out, (journal.NAME, "sweep.csv", "sweep.png", "report.html")
-    )
-    kept = [Journal(grid, Path(out), True)] if resume else []
+    kept: list[Journal] = []
+    if isinstance(out, Path):
+        resume = not overwrite and journal.is_of(grid, out)
+        if resume and (changed := journal.changed_input(grid, out)):
+            reason = f"{changed} has changed since the earlier rows in {out} were made"
+            raise InputError("--out", f"{reason}; choose another folder or add --overwrite.")
+        folder = Folder(out, Command.SWEEP, overwrite or resume)
+        kept = [Journal(grid, folder, True)] if resume else []
+    else:
+        check_writable()
     resumed = sum(kept[0].counts.values()) if kept else 0
 
-    def opened() -> Journal:
+    def opened(rows: list[Row]) -> Journal:
         if not kept:
-            kept.append(Journal(grid, out if isinstance(out, Path) else files.new_folder(out), False))
-            for name in ("report.html", "sweep.png"):
-                (kept[0].folder / name).unlink(missing_ok=True)
+            place = folder if isinstance(out, Path) else Folder(new_folder(out), Command.SWEEP, False)
+            kept.append(Journal(grid, place, False, [name for row in rows for name in row.get("inputs", ())]))
         return kept[0]
 
     try:
         _gather(grid, kept[0].offsets if kept else np.zeros(grid.size, bool), jobs, scheduler, opened)
     finally:
         if kept:
-            files.write_all(kept[0].folder, {"sweep.csv": kept[0].csv_lines()}, True)
-    files.write_all(kept[0].folder, report(kept[0]), True)
-    return Sweep(kept[0].counts, kept[0].folder, resumed)
+            kept[0].folder.write({"sweep.csv": kept[0].csv_lines()})
+    kept[0].folder.write(report(kept[0]))
+    return Sweep(kept[0].counts, kept[0].folder.path, resumed)
 
 
-def _gather(grid: Grid, done: Any, jobs: int, scheduler: str | None, opened: Callable[[], Journal]) -> None:
+def _gather(grid: Grid, done: Any, jobs: int, scheduler: str | None, opened: Callable[[list[Row]], Journal]) -> None:
     """Rows that are all refusals are held back, so that a slip in the scenario is one error and writes nothing."""
     held: list[Row] = []
     trusted = bool(done.any())
@@ -116,7 +118,7 @@ def _gather(grid: Grid, done: Any, jobs: int, scheduler: str | None, opened: Cal
         held += rows
         trusted = trusted or any(row["status"] != "invalid" for row in rows)
         if trusted:
-            kept = opened()
+            kept = opened(held)
             kept.add(held)
             held = []
             progress(f"{sum(kept.counts.values())} of {grid.size} points")
@@ -127,7 +129,7 @@ def _gather(grid: Grid, done: Any, jobs: int, scheduler: str | None, opened: Cal
     if held and not trusted:
         raise InputError("", held[0]["message"])
     if held:
-        opened().add(held)
+        opened(held).add(held)
 
 
 def _rows(grid: Grid, done: Any, jobs: int, scheduler: str | None) -> Iterator[list[Row]]:

@@ -14,10 +14,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ..models.data.ledger import fingerprint
 from ..models.errors import InputError, SolveError, choice
 from ..models.progress import LOG
 from ..output import files
+from ..output.folder import Folder, check_writable, new_folder
+from ..output.manifest import Command
 from ..output.terminal import columns, summary
+from ..output.writing import write_one
 from ..record import EXIT_CODES
 from ..scenario import reading as scenario
 from .failure import fail
@@ -63,26 +67,27 @@ def _init(options: Namespace) -> tuple[int, str]:
         known[choice("", "built-in scenario", options.scenario, known)],
         Path(options.file or f"{options.scenario}.toml"),
     )
-    # A scenario's data files, named after it, go along.
-    copies = {target: source} | {
-        target.parent / path.name: path for path in source.parent.glob(f"{source.stem}.*") if path != source
-    }
-    copies = {
-        to: path
-        for to, path in copies.items()
-        if to == target or not to.is_file() or to.read_bytes() != path.read_bytes()
-    }
-    for to in sorted(copies, key=lambda path: not os.path.lexists(path)):
-        files.write_one(to, copies[to].read_bytes(), options.overwrite)
-    return 0, f"Wrote {', '.join(map(str, copies))}. Edit it, then: epiopt run {target}"
+    # A scenario's data files, named after it, go along. Other data under such a name are the user's.
+    data = {target.parent / path.name: path for path in source.parent.glob(f"{source.stem}.*") if path != source}
+    others = [to for to, path in data.items() if os.path.lexists(to) and fingerprint(to) != fingerprint(path)]
+    if others and not options.overwrite:
+        raise InputError("", f"{others[0]} exists, with other data; add --overwrite to use them, or move them.")
+    copies = {target: source} | {to: path for to, path in data.items() if not os.path.lexists(to)}
+    for to, path in copies.items():
+        write_one(to, path.read_bytes(), options.overwrite)
+    kept = "".join(f" Your {to} is kept, and the scenario reads it." for to in others)
+    return 0, f"Wrote {', '.join(map(str, copies))}.{kept} Edit it, then: epiopt run {target}"
 
 
 def _run(options: Namespace) -> tuple[int, str]:
     from ..scenario.running import run
 
-    files.check_free(options.out or "results", options.overwrite or not options.out)
+    if options.out:
+        Folder(options.out, Command.RUN, options.overwrite)
+    else:
+        check_writable()
     record = run(options.scenario, _overrides(options), strict=False)
-    folder = files.save(record, options.out or files.new_folder(_name(options.scenario)), overwrite=options.overwrite)
+    folder = files.save(record, options.out or new_folder(_name(options.scenario)), overwrite=options.overwrite)
     text = record.to_json() if options.json else f"{summary(record)}\nreport: {folder / 'report.html'}"
     return EXIT_CODES[record.status], text
 
@@ -120,7 +125,7 @@ def _bench(options: Namespace) -> tuple[int, str]:
     solvers, methods = (
         [name.strip() for text in given for name in text.split(",")] for given in (options.solver, options.method)
     )
-    out = Path(options.out) if options.out else files.new_folder("bench")
+    out = Path(options.out) if options.out else new_folder("bench")
     settings = {"solvers": solvers, "methods": methods, "repeats": options.repeats, "time_limit": options.time_limit}
     try:
         found = bench(
@@ -167,14 +172,16 @@ def _name(source: str) -> str:
 
 
 class _Throttled(logging.Handler):
-    """Nothing for the first second, and then at most a line a second."""
+    """Nothing for the first second, and then at most a line a second. Warnings are always shown."""
 
     def __init__(self) -> None:
         super().__init__()
         self.start = self.last = time.monotonic()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (now := time.monotonic()) - self.last >= 1:
+        if record.levelno >= logging.WARNING:
+            print(f"epiopt: {record.getMessage()}", file=sys.stderr, flush=True)
+        elif (now := time.monotonic()) - self.last >= 1:
             self.last = now
             print(f"[{now - self.start:5.1f} s] {record.getMessage()}", file=sys.stderr, flush=True)
 

@@ -8,6 +8,7 @@ import io
 import itertools
 import os
 import textwrap
+import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -24,6 +25,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 DASHES = ("-", "--", "-.", ":")
 _PANELS = 12
 _for_pyplot = contextvars.ContextVar("for_pyplot", default=False)
+# matplotlib has one set of settings for the whole process, so one thread draws at a time.
+_drawing = threading.RLock()
 
 
 def line(k: int) -> dict[str, Any]:
@@ -52,7 +55,7 @@ def style() -> Iterator[None]:
         "legend.fontsize": 9,
         "image.cmap": "viridis",
     }
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
+    with _drawing, matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from typing import Any
 
 from .. import tasks
+from ..models.data.ledger import recording
 from ..models.errors import SolveError
 from ..models.results import Result
 from ..output import files
+from ..output.folder import Folder
+from ..output.manifest import Command
 from ..record import Record, plain
 from .reading import Scenario, read
 
@@ -28,12 +32,14 @@ def run(
     whose `result` is the record; `strict=False` returns that. Bad input always raises `InputError`.
     """
     if out is not None:
-        files.check_free(out, overwrite)
+        Folder(out, Command.RUN, overwrite)
     asked = Scenario.of(*read(scenario, overrides))
-    try:
-        record = Record.of(answer(asked), asked.content())
-    except SolveError as error:
-        record = Record(asked.task, error.status, error.message, scenario=plain(asked.content()))
+    with recording() as ledger:
+        try:
+            record = Record.of(answer(asked), asked.content())
+        except SolveError as error:
+            record = Record(asked.task, error.status, error.message, scenario=plain(asked.content()))
+    record = dataclasses.replace(record, inputs=ledger.files)
     if out is not None:
         files.save(record, out, overwrite=overwrite)
     if strict and record.status != "verified":
@@ -43,9 +49,12 @@ def run(
 
 def answer(scenario: Scenario, previous: Result | None = None) -> Result:
     """The task's result, whatever its status. Raises `SolveError` only if there is none at all."""
-    try:
-        return tasks.module(scenario.task).run(scenario, previous)
-    except SolveError as error:
-        if isinstance(error.result, Result) and error.result.task == scenario.task:
-            return error.result
-        raise
+    with recording() as ledger:
+        try:
+            result = tasks.module(scenario.task).run(scenario, previous)
+        except SolveError as error:
+            if not (isinstance(error.result, Result) and error.result.task == scenario.task):
+                raise
+            result = error.result
+    news = [warning for warning in ledger.warnings if warning not in result.warnings]
+    return dataclasses.replace(result, warnings=(*news, *result.warnings)) if news else result

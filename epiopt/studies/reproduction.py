@@ -11,9 +11,11 @@ from pathlib import Path
 
 from .. import studies
 from ..models.progress import progress
-from ..output import files
 from ..output.figures import png, style
+from ..output.folder import Folder, check_writable, new_folder
+from ..output.manifest import Command
 from ..output.report import Page
+from ..output.writing import csv_of
 from ..record import plain
 from . import Claim, Exhibit
 
@@ -40,7 +42,10 @@ def reproduce(
 ) -> Reproduction:
     """Run the named studies, or all, and write report.html, claims.csv, and a folder of figures and tables for each."""
     chosen = {name: studies.module(name) for name in ([names] if isinstance(names, str) else names or studies.names())}
-    files.check_free(out or "results", overwrite or not out)
+    if out:
+        Folder(out, Command.REPRODUCE, overwrite)
+    else:
+        check_writable()
     page, claims = Page("Published results, recomputed"), {}
     written: dict[str, str | bytes] = {}
     for name, study in chosen.items():
@@ -64,11 +69,11 @@ def reproduce(
     page.blocks[:0] = contents.blocks
     rows = [{"study": name} | vars(claim) for name, found in claims.items() for claim in found]
     written |= {
-        "claims.csv": files.csv_of({key: [row[key] for row in rows] for key in rows[0]}),
+        "claims.csv": csv_of({key: [row[key] for row in rows] for key in rows[0]}),
         "report.html": page.html(),
     }
-    folder = Path(out) if out else files.new_folder("reproduce")
-    files.write_all(folder, written, overwrite)
+    folder = Path(out) if out else new_folder("reproduce")
+    Folder(folder, Command.REPRODUCE, overwrite).write(written)
     return Reproduction(claims, folder)
 
 
@@ -76,7 +81,7 @@ def _show(page: Page, exhibit: Exhibit) -> dict[str, str | bytes]:
     """Put an exhibit on the page, and return its files."""
     table, made = plain(exhibit.table), dict[str, str | bytes]()
     if table:
-        made[f"{exhibit.name}.csv"] = files.csv_of(table)
+        made[f"{exhibit.name}.csv"] = csv_of(table)
     if exhibit.figure is not None:
         made[f"{exhibit.name}.png"] = image = png(exhibit.figure)
         page.image(image, exhibit.name, exhibit.caption)

@@ -6,6 +6,7 @@ import codecs
 from pathlib import Path
 
 from ..errors import InputError
+from .ledger import note_file
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,16 +18,21 @@ _MARKS = (
 
 
 def read_bytes(key: str, path: Path, limit: int) -> bytes:
-    """A file's content. One of more than `limit` bytes is refused before it is read whole."""
+    """A file's content. One of more than `limit` bytes is refused before it is read whole.
+
+    Read every file of a user's through this: it enters the file in the run's ledger.
+    """
     try:
         with path.open("rb") as file:
             size = path.stat().st_size
             content = b"" if size > limit else file.read(size + 1 if path.is_file() else limit + 1)
     except (OSError, ValueError) as error:
+        note_file(path, None)
         reason = "it is a folder" if isinstance(error, IsADirectoryError) else getattr(error, "strerror", None) or error
         raise InputError(key, f"cannot read {path}: {reason}.") from None
     if max(size, len(content)) > limit:
         raise InputError(key, f"{path} is larger than the limit of {limit / 2**20:g} MiB.")
+    note_file(path, content)
     return content
 
 

@@ -76,6 +76,7 @@ def test_earlier_results_are_kept_unless_the_user_says_so(cli):
     Path("a.toml").write_text(SIR, encoding="utf-8")
     assert cli("run", "a.toml", "--out", "o", "--overwrite")[0] == 0
     assert sorted(path.name for path in Path("o").iterdir()) == [
+        ".epiopt.json",
         "report.html",
         "result.json",
         "states.png",
@@ -90,7 +91,7 @@ def test_users_text_stays_text(tmp_path):
     assert "<script>" not in report
     assert "&lt;script&gt;" in report
     assert "http:" not in report.replace("http-equiv", "")
-    from epiopt.output.files import csv_of
+    from epiopt.output.writing import csv_of
 
     assert list(csv.reader(csv_of({nasty: ["@a", -1.5]}).splitlines())) == [[f"'{nasty}"], ["'@a"], ["-1.5"]]
 

@@ -9,7 +9,7 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -75,11 +75,21 @@ class Scenario:
 
     def locate(self, section: str, key: str) -> Path:
         """The file that a key names, relative to the scenario's own. The key then holds its full path, for re-runs."""
-        value = getattr(self, section)[key]
-        if not isinstance(value, str | os.PathLike):
-            raise InputError(f"{section}.{key}", f"expected the name of a file, got {shown(value)}.")
+        return self._located(f"{section}.{key}", getattr(self, section), key)
+
+    def table_file(self, section: str, key: str, options: Sequence[str]) -> tuple[Path, dict[str, Any]]:
+        """The file that a key names by itself, or as the `file` of a table; and those of the `options` beside it."""
+        if not isinstance(value := getattr(self, section)[key], Mapping):
+            return self.locate(section, key), {}
+        given = getattr(self, section)[key] = table(f"{section}.{key}", value, ["file", *options])
+        path = self._located(f"{section}.{key}.file", given, "file")
+        return path, {name: given[name] for name in options if name in given}
+
+    def _located(self, key: str, holder: dict[str, Any], name: str) -> Path:
+        if not isinstance(value := holder.get(name), str | os.PathLike):
+            raise InputError(key, f"expected the name of a file, got {shown(value)}.")
         path = Path(os.path.abspath(self.folder / os.path.expanduser(value)))
-        getattr(self, section)[key] = str(path)
+        holder[name] = str(path)
         return path
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import inspect
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ..models.data.tables import read_counts, read_matrix
+from ..models.data.by_group import matched, read_counts, read_matrix
 from ..models.errors import InputError, choice, listed, shown, table
 from ..models.expressions import Expression
 from ..models.groups import GroupedModel
@@ -18,6 +18,7 @@ from .reading import Scenario, built_in, find, parse
 
 _NOTES = ("outputs", "coordinates", "ranges", "labels")
 _GROUPING = ("groups", "contacts", "population", "mixing", "totals")
+_TABLE_OPTIONS = {"population": ("sheet", "decimal", "where", "column"), "contacts": ("sheet", "decimal", "where")}
 
 
 def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | None = None) -> Model:
@@ -91,17 +92,18 @@ def _fitted(scenario: Scenario) -> Model:
 def _from_files(scenario: Scenario) -> dict[str, Any]:
     """The `contacts` and `population` that files hold, and the names of the `groups` if only the files give them."""
     section, found, labels = scenario.model, dict[str, Any](), dict[str, list[str]]()
+    files = {}
     for key, read in (("population", read_counts), ("contacts", read_matrix)):
-        if isinstance(section.get(key), str | os.PathLike):
-            labels[key], found[key] = read(f"model.{key}", scenario.locate("model", key))
+        if isinstance(section.get(key), str | os.PathLike | Mapping):
+            files[key], options = scenario.table_file("model", key, _TABLE_OPTIONS[key])
+            labels[key], found[key] = read(f"model.{key}", files[key], **options)
     if "contacts" in found and section.get("population") is None and "m" not in scenario.parameters:
         raise InputError("model.population", "missing: a contact matrix needs the sizes of its groups.")
     groups = section.get("groups")
     if groups is None and any(labels.values()):
         groups = found["groups"] = next(filter(None, labels.values()))
     for key, names in labels.items():
-        if names and sorted(names) == sorted(map(str, listed("model.groups", groups))):
-            order = [names.index(str(group)) for group in groups or ()]
+        if names and (order := matched(files[key].name, names, list(map(str, listed("model.groups", groups))))):
             found[key] = found[key][order] if key == "population" else found[key][order][:, order]
     return found
 

@@ -22,13 +22,14 @@ from ..scenario.reading import Scenario
 from ..scenario.sections import build_model
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
 
-_READING = {"where": {}, "unit": "days"} | dict.fromkeys(("origin", "since", "until", "dates", "decimal", "sheet"))
+_READING = {"where": {}, "unit": "days", "add_rows": False}
+_READING |= dict.fromkeys(("origin", "since", "until", "dates", "decimal", "sheet", "year", "weeks", "series"))
 _SHARED = {field.name: field.default for field in dataclasses.fields(Method)}
 _OWN = ("steps", "rate", "batch")
 _PANELS = 12
 
 SCHEMA = Schema(
-    data=dict.fromkeys(("file", "time", "observe"), REQUIRED) | _READING,
+    data={"file": REQUIRED, "time": None, "observe": REQUIRED} | _READING,
     problem={
         "estimate": REQUIRED,
         "loss": "squares",

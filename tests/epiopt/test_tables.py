@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from epiopt.models.data.tables import read_counts, read_matrix
+from epiopt.models.data.by_group import read_counts, read_matrix
 from epiopt.models.errors import InputError
 
 

@@ -10,14 +10,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo import mpec
-from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
-from . import __version__
+from . import pyomo_solver  # noqa: F401 - it registers itself
 from .equilibria.pyomo_in import PyomoSolution, solve
 from .models.errors import InputError
 from .ocp.nlp import pyomo_out
 from .ocp.nlp.program import OBSERVER, Program
-from .ocp.solvers.catalogue import Solver
 from .ocp.solvers.contract import Request
 from .output.writing import write_one
 from .scenario.reading import Scenario, read
@@ -94,56 +92,3 @@ def _mark_for_nl(model: Any, pairs: list[Any]) -> None:
         else:
             pair.c.set_value(pair.level == 0)
         model.reclassify_component_type(pair, pyo.Block)
-
-
-@pyo.SolverFactory.register("epiopt", doc="epiopt's back ends, with no solver executable")
-class _PyomoSolver:
-    """`solver` names the back end, and `options` are its own. Values are loaded only from a verified answer."""
-
-    name = "epiopt"
-
-    def __init__(self, solver: str = "ipopt", options: Mapping[str, Any] | None = None, **_: Any) -> None:
-        self.solver, self.options = solver, dict(options or {})
-
-    def __enter__(self) -> _PyomoSolver:
-        return self
-
-    def __exit__(self, *_: Any) -> None:
-        return None
-
-    def available(self, exception_flag: bool = False) -> bool:
-        return True
-
-    def license_is_valid(self) -> bool:
-        return True
-
-    def version(self) -> tuple[int, ...]:
-        return tuple(int(part) for part in __version__.split(".") if part.isdigit())
-
-    def solve(
-        self,
-        model: Any,
-        *,
-        solver: str | None = None,
-        options: Mapping[str, Any] | None = None,
-        timelimit: float | None = None,
-        tee: bool = False,
-        load_solutions: bool = True,
-    ) -> Any:
-        own = self.options | dict(options or {})
-        name = own.pop("solver", solver or self.solver)
-        loud = {"print_level": 5} if tee and name in ("ipopt", "cyipopt") else {}
-        found = solve(model, Solver(name, loud | own, time_limit=timelimit), load=load_solutions, strict=False)
-        conditions = {
-            "optimal": "optimal",
-            "infeasible": "infeasible",
-            "unbounded": "unbounded",
-            "limit": "maxIterations",
-        }
-        condition = "error" if found.status == "unverified" else conditions.get(found.method["ending"], "error")
-        results = SolverResults()
-        results.solver.name, results.solver.message = self.name, found.message
-        results.solver.status = SolverStatus.ok if found.status == "verified" else SolverStatus.warning
-        results.solver.termination_condition = getattr(TerminationCondition, condition)
-        results.solver.time = sum(found.timing.values())
-        return results

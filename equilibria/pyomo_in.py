@@ -6,21 +6,21 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import casadi as ca
 import numpy as np
 
 from ..models.bounds import Bounds
-from ..models.compiled import column
-from ..models.errors import InputError
-from ..models.expressions import ZERO, Constraint, Expression, Name, Node, Number, evaluate
+from ..models.errors import InputError, SolveError
+from ..models.expressions import ZERO, Constraint, Expression, Name, Node, Number
 from ..models.progress import Stopwatch, phase
 from ..models.results import Certificate, Check, Optimality, Result, Table
-from ..ocp.nlp.program import Program
 from ..ocp.solvers.catalogue import Solver
+from ..ocp.solvers.contract import Limit, Multipliers
 from . import complementarity
 from .complementarity.solve import best_of
 from .complementarity.system import System
+from .pyomo_program import FEASIBILITY, STATIONARITY, PyomoProgram, is_met
 from .pyomo_reader import Reading
+from .pyomo_results import load_into, results_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -43,9 +43,25 @@ class PyomoSolution(Result):
 
 
 def solve(model: Any, solver: str | Solver = "ipopt", *, load: bool = True, strict: bool = True) -> PyomoSolution:
-    """Solve a concrete Pyomo model. With `load`, a verified answer's values go into it, and its multipliers into the
-    import suffixes `dual`, `rc`, `ipopt_zL_out` and `ipopt_zU_out` where it has them; a failure leaves it as it was.
+    """Solve a concrete Pyomo model.
+
+    Args:
+        model: A model or a block.
+        solver: A back end's name, or a `Solver`.
+        load: Whether a verified answer's values go into the model, and its multipliers into the import suffixes
+            `dual`, `rc`, `ipopt_zL_out` and `ipopt_zU_out` where it has them. A failure leaves it as it was.
+        strict: Whether an answer that is not verified raises `SolveError`.
     """
+    found, reading = answer(model, solver)
+    if found.status != "verified" and strict:
+        raise SolveError(found.message, found.status, found)
+    if found.status == "verified" and load:
+        load_into(model, results_of(found, reading))
+    return found
+
+
+def answer(model: Any, solver: str | Solver) -> tuple[PyomoSolution, Reading]:
+    """The solution, whatever its status, and the parts of the model that it speaks of."""
     watch = Stopwatch()
     with phase("build"):
         reading = Reading(model)
@@ -57,55 +73,32 @@ def solve(model: Any, solver: str | Solver = "ipopt", *, load: bool = True, stri
         reduced_costs={variable.name: float(-sign * value) for variable, value in zip(variables, bounds, strict=False)},
         **fields,
     )
-    if load and solution.status == "verified":
-        for variable, value in zip(variables, x, strict=False):
-            variable.set_value(round(value) if variable.is_integer() else float(value), skip_validation=True)
-        multipliers = {"dual": (reading.constraints, rows), "rc": (variables, bounds)}
-        multipliers |= {
-            "ipopt_zL_out": (variables, np.minimum(bounds, 0)),
-            "ipopt_zU_out": (variables, np.maximum(bounds, 0)),
-        }
-        for name, (parts, values) in multipliers.items():
-            if getattr(suffix := model.component(name), "import_enabled", lambda: False)():
-                suffix.clear_all_values()
-                suffix.update(zip(parts, (-sign * np.asarray(values)).tolist(), strict=False))
-    return solution.conclude(watch, strict)
+    return solution.conclude(watch, False), reading
+
+
+def _warm_start(reading: Reading, solver: Solver) -> Multipliers | None:
+    """The multipliers in the model's export suffixes, if IPOPT is told to start from them."""
+    if solver.options.get("warm_start_init_point") != "yes":
+        return None
+    bounds = sum(np.array(reading.exported(name, reading.variables)) for name in ("ipopt_zL_in", "ipopt_zU_in"))
+    rows = np.array(reading.exported("dual", reading.constraints))
+    return Multipliers(-reading.sign * rows, -reading.sign * np.asarray(bounds))
 
 
 def _plain(reading: Reading, solver: str | Solver) -> tuple[dict[str, Any], Any, Any, Any]:
-    solver, bounds = Solver.read(solver), reading.bounds()
+    solver = Solver.read(solver)
     with phase("build"):
-        x = ca.SX.sym("x", len(bounds))
-        scope = dict(zip(bounds, x.nonzeros(), strict=True))
-        for name, tree in reading.definitions.items():
-            scope[name] = evaluate(tree, scope)
-        program = Program(
-            x,
-            reading.sign * evaluate(reading.objective or ZERO, scope),
-            column(evaluate(body, scope) for _, body, _ in reading.rows),
-            lower=[ends.min for ends in bounds.values()],
-            upper=[ends.max for ends in bounds.values()],
-            row_lower=[low for low, _, _ in reading.rows],
-            row_upper=[high for _, _, high in reading.rows],
-            names=lambda: (
-                [variable.name for variable in reading.variables],
-                [rule.name for rule in reading.constraints],
-            ),
-            integers=[k for k, variable in enumerate(reading.variables) if variable.is_integer()],
-        )
-    start = [ends.start for ends in bounds.values()]
-    outcome = program.solve(solver, start, tolerance=1e-9, iterations=3000)
-    failure = None
+        program = PyomoProgram(reading)
+    outcome, failure = program.solve(solver, _warm_start(reading, solver)), None
     if outcome.status != "optimal":
-        request = program.request(start)
-        excess = np.maximum(request.row_lower - outcome.rows, outcome.rows - request.row_upper)
-        worst = (
-            f" The constraint {reading.constraints[excess.argmax()].name} is off by {excess.max():.3g}."
-            if outcome.violation > 1e-6
-            else ""
-        )
-        failure = "infeasible" if outcome.status == "infeasible" else "unsolved", f"{outcome.message}.{worst}"
-    checks = Check("constraints", outcome.violation, 1e-6), Check("stationarity", outcome.stationarity, 1e-5)
+        reason = f"{outcome.message}."
+        if outcome.violation > FEASIBILITY:
+            reason += " The constraint {} is off by {:.3g}.".format(*program.worst_row(outcome))
+        failure = "infeasible" if outcome.status == "infeasible" else "unsolved", reason
+    checks = (
+        Check("constraints", outcome.violation, FEASIBILITY),
+        Check("stationarity", outcome.stationarity, STATIONARITY),
+    )
     fields = {
         "objective": reading.sign * outcome.objective if reading.objective else None,
         "certificate": Certificate(checks),
@@ -113,22 +106,29 @@ def _plain(reading: Reading, solver: str | Solver) -> tuple[dict[str, Any], Any,
         if outcome.proven
         else "A point that meets the first-order conditions for an optimum.",
         "optimality": (Optimality.GLOBAL if outcome.proven else Optimality.LOCAL) if reading.objective else None,
-        "method": {"name": "nlp", "solver": solver.name, "ending": outcome.status},
+        "method": {"name": "nlp", "solver": solver.name, "ending": outcome.status} | _limit(outcome.limit),
         "failure": failure,
     }
-    return fields, outcome.x, outcome.row_multipliers, outcome.bound_multipliers
+    x = [domain.nearest(value) for domain, value in zip(reading.domains, outcome.x, strict=False)]
+    return fields, x, outcome.row_multipliers, outcome.bound_multipliers
+
+
+def _limit(limit: Limit | None) -> dict[str, str]:
+    return {"limit": str(limit)} if limit else {}
 
 
 def _with_pairs(reading: Reading, solver: str | Solver) -> tuple[dict[str, Any], Any, Any, Any]:
     def formula(tree: Node) -> Expression:
         return Expression.of(tree, "model")
 
-    for variable in reading.variables:
-        if variable.is_integer():
+    for variable, domain in zip(reading.variables, reading.domains, strict=True):
+        if domain.is_discrete:
             raise InputError(variable.name, "a model with complementarity conditions cannot have integer variables.")
     variables, conditions = reading.bounds(), dict[str, Expression]()
     rules, owners = [], []
     for k, (rule, (low, body, high)) in enumerate(zip(reading.constraints, reading.rows, strict=True)):
+        if isinstance(body, Number) and is_met(low, body.value, high):
+            continue
         for sign, end in [(1, high)] if low == high else [(1, high), (-1, low)]:
             if math.isfinite(end):
                 left, right = (formula(body), formula(Number(end)))[::sign]
@@ -148,11 +148,12 @@ def _with_pairs(reading: Reading, solver: str | Solver) -> tuple[dict[str, Any],
     definitions = {name: formula(tree) for name, tree in reading.definitions.items()}
     problem = complementarity.Problem(variables, conditions, goal, rules, definitions=definitions)
     method, rows, bounds = complementarity.Method(solver=solver), np.zeros(len(reading.rows)), np.zeros(0)
+    limit = None
     if square:
         found = complementarity.solve(problem, method, strict=False)
     else:
         found, outcome = best_of(System(problem), method)
-        bounds = outcome.bound_multipliers
+        bounds, limit = outcome.bound_multipliers, outcome.limit
         for (k, sign), multiplier in zip(owners, outcome.row_multipliers[len(variables) :], strict=False):
             rows[k] += sign * multiplier
     fields: dict[str, Any] = {
@@ -160,7 +161,8 @@ def _with_pairs(reading: Reading, solver: str | Solver) -> tuple[dict[str, Any],
     }
     fields["method"] = {
         **found.method,
-        "ending": {"verified": "optimal", "infeasible": "infeasible"}.get(found.status, "failed"),
+        "ending": {"verified": "optimal", "infeasible": "infeasible"}.get(found.status, "limit" if limit else "failed"),
+        **_limit(limit),
     }
     fields["objective"] = reading.sign * found.objective if reading.objective and found.objective is not None else None
     return fields, [*found.solutions[0].values()] if found.solutions else [], rows, bounds

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo import dae, mpec
@@ -12,10 +14,12 @@ from pyomo.core import expr as nodes
 
 from ..models.bounds import Bounds
 from ..models.errors import InputError, shown
-from ..models.expressions import ATOMS, Call, Name, Node, Number, Over, Product
+from ..models.expressions import ATOMS, Call, Name, Node, Number, Over, Product, evaluate
 from ..models.expressions.nodes import total
 
 Sides = tuple[float, Node, float]
+# A part of more nodes than this gets a name, so that no tree is deep and a part that is used twice is not copied.
+_LARGEST = 40
 
 _UNDERSTOOD: tuple[str, ...] = (
     "Block",
@@ -41,8 +45,52 @@ _UNDERSTOOD += (
 )
 
 
+@dataclass(frozen=True)
+class Domain:
+    """The values that a variable may take within its bounds: all, those `step` apart from an `origin`, or `members`."""
+
+    origin: float = 0.0
+    step: float = 0.0
+    members: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, variable: Any) -> Domain:
+        domain = variable.domain
+        if domain is pyo.Any or variable.is_continuous():
+            return cls()
+        low, high, step = domain.get_interval()
+        if step:
+            return cls(float(next((end for end in (low, high) if end is not None), 0)), abs(float(step)))
+        if domain.isfinite() and len(domain) and all(isinstance(member, int | float) for member in domain):
+            return cls(members=tuple(map(float, domain)))
+        reason = "is neither an interval nor a discrete set of numbers; choose among its parts with binary variables"
+        raise InputError(variable.name, f"its domain {domain} {reason}.")
+
+    @property
+    def is_discrete(self) -> bool:
+        return bool(self.step or self.members)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.step == 1 and self.origin.is_integer()
+
+    def place(self, value: float) -> float:
+        return (value - self.origin) / self.step
+
+    def nearest(self, value: float) -> float:
+        if self.members:
+            return min(self.members, key=lambda member: abs(member - value))
+        return self.origin + self.step * round(self.place(value)) if self.step else value
+
+
+class _Part(NamedTuple):
+    tree: Node
+    size: int
+    source: Any  # kept alive, so that its id stays its own
+
+
 class Reading:
-    """The active parts of a model. Its free variables are named x0, x1, ..., and its named expressions e0, e1, ..."""
+    """The active parts of a model. Its free variables are named x0, x1, ..., and the `definitions` e0, e1, ..."""
 
     def __init__(self, model: Any) -> None:
         if not hasattr(model, "component_data_objects") or not model.is_constructed():
@@ -55,9 +103,10 @@ class Reading:
                 raise InputError(
                     times.name, "discretise this set first, with dae.collocation or dae.finite_difference."
                 )
-        self.variables, self._named = ComponentMap(), ComponentMap()
+        self.model, self.variables = model, ComponentMap()
+        self._parts: dict[int, _Part] = {}
         self.definitions: dict[str, Node] = {}
-        objectives = list(model.component_data_objects(pyo.Objective, active=True))
+        objectives = self.objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) > 1:
             raise InputError("model", f"it has {len(objectives)} active objectives; deactivate all but one.")
         self.objective = self.tree(objectives[0].expr, objectives[0].name) if objectives else None
@@ -69,6 +118,13 @@ class Reading:
         self.pairs = [self._pair(pair) for pair in model.component_data_objects(mpec.Complementarity, active=True)]
         if not self.variables:
             raise InputError("model", "no active objective or constraint uses a free variable.")
+        self.domains = [Domain.of(variable) for variable in self.variables]
+
+    def exported(self, name: str, parts: Iterable[Any]) -> list[float]:
+        """Each part's value in an export suffix; 0 where it has none."""
+        suffix = self.model.component(name)
+        values = suffix if isinstance(suffix, pyo.Suffix) and suffix.export_enabled() else ComponentMap()
+        return [float(values.get(part, 0)) for part in parts]
 
     def bounds(self) -> dict[str, Bounds]:
         found = {}
@@ -81,7 +137,23 @@ class Reading:
             )
         return found
 
-    def tree(self, node: Any, key: str) -> Node:
+    def tree(self, root: Any, key: str) -> Node:
+        """Without recursion, since an expression may be thousands of levels deep. `key` names it in errors."""
+        waiting: list[tuple[Any, tuple[Any, ...] | None]] = [(root, None)]
+        while waiting:
+            node, arguments = waiting.pop()
+            if id(node) in self._parts:
+                continue
+            if arguments is not None:
+                self._parts[id(node)] = self._part(node, [self._parts[id(each)] for each in arguments], key)
+            elif leaf := self._leaf(node, key):
+                self._parts[id(node)] = _Part(leaf, 1, node)
+            else:
+                arguments = tuple(node.args)
+                waiting += [(node, arguments), *((each, None) for each in reversed(arguments))]
+        return self._parts[id(root)].tree
+
+    def _leaf(self, node: Any, key: str) -> Node | None:
         if (
             not hasattr(node, "is_potentially_variable")
             or not node.is_potentially_variable()
@@ -90,14 +162,19 @@ class Reading:
             if (value := pyo.value(node, exception=False)) is None:
                 raise InputError(key, f"{node} has no value.")
             return Number(float(value))
-        if node.is_variable_type():
-            return Name(self.variables.setdefault(node, f"x{len(self.variables)}"))
-        if node.is_named_expression_type():
-            if node not in self._named:
-                inner = self.tree(node.expr, node.name)
-                self.definitions[self._named.setdefault(node, f"e{len(self._named)}")] = inner
-            return Name(self._named[node])
-        parts = tuple(self.tree(part, key) for part in node.args)
+        return Name(self.variables.setdefault(node, f"x{len(self.variables)}")) if node.is_variable_type() else None
+
+    def _part(self, node: Any, parts: list[_Part], key: str) -> _Part:
+        named, trees = node.is_named_expression_type(), tuple(part.tree for part in parts)
+        tree, size = trees[0] if named else self._operation(node, trees, key), 1 + sum(part.size for part in parts)
+        if all(isinstance(each, Number) for each in trees):
+            return _Part(Number(float(evaluate(tree, {}))), 1, node)
+        if named or size > _LARGEST:
+            self.definitions[name := f"e{len(self.definitions)}"] = tree
+            return _Part(Name(name), 1, node)
+        return _Part(tree, size, node)
+
+    def _operation(self, node: Any, parts: tuple[Node, ...], key: str) -> Node:
         if isinstance(node, nodes.SumExpression):
             return total(parts)
         if isinstance(node, nodes.NegationExpression):

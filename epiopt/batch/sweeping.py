@@ -159,9 +159,9 @@ def _rows(grid: Grid, done: Any, jobs: int, scheduler: str | None) -> Iterator[l
                             {"point": point, "status": "unsolved", "message": "Its worker died twice.", "retry": True}
                         ]
                         raise
-                width = 2 * getattr(pool, "width", jobs) if jobs > 1 or scheduler else 1
                 while True:
-                    for chain in itertools.islice(chains, width - len(running)):
+                    width = 2 * getattr(pool, "width", jobs) if jobs > 1 or scheduler else 1
+                    for chain in itertools.islice(chains, max(0, width - len(running))):
                         suspects = [chain]
                         running[pool.submit(work, grid, chain, None)], suspects = chain, []
                     if not running:

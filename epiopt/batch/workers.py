@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import concurrent.futures as futures
 import contextlib
+import itertools
 import multiprocessing
 import os
 import signal
@@ -12,6 +13,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..models.errors import InputError, count
+from ..models.progress import LOG
+
+_LOOK = 2.0  # seconds between looks at a cluster's workers
+_REMIND = 30  # looks between warnings that it has none
 
 
 class _Here(futures.Executor):
@@ -34,10 +39,14 @@ def executor(jobs: int = 1, scheduler: str | None = None) -> Iterator[futures.Ex
     if scheduler is not None:
         with _client(scheduler) as client:
             pool = client.get_executor(pure=False)
-            pool.width = max(1, sum(client.nthreads().values()))
+            pool.width, done = max(1, sum(client.nthreads().values())), threading.Event()
+            watcher = threading.Thread(target=_watch_workers, args=(client, pool, done), daemon=True)
+            watcher.start()
             try:
                 yield pool
             finally:
+                done.set()
+                watcher.join(_LOOK)
                 pool.shutdown(wait=False)
     elif jobs == 1:
         yield _Here()
@@ -60,6 +69,23 @@ def _client(address: str) -> Any:
         return Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError("--scheduler", f"no Dask scheduler answers at {address}: {error}.") from None
+
+
+def _watch_workers(client: Any, pool: Any, done: threading.Event) -> None:
+    """Keep the pool's `width` up to date, and say when there are no workers. A queue may yet supply some."""
+    idle = itertools.count()
+    with contextlib.suppress(
+        OSError, RuntimeError, futures.CancelledError
+    ):  # The work itself reports a lost scheduler.
+        while not done.is_set():
+            threads = sum(client.nthreads().values())
+            pool.width = max(1, threads)
+            if threads:
+                idle = itertools.count()
+            elif next(idle) % _REMIND == 0:
+                address = client.scheduler.address
+                LOG.warning("The Dask scheduler has no workers; waiting. Start one with `dask worker %s`.", address)
+            done.wait(_LOOK)
 
 
 def _settle_in() -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextvars
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,14 +12,17 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Buffered
+from ...models.compiled import Array, Buffered, compiled
+from ...models.errors import InputError, shown
 from ...models.progress import count_iterations, phase
 from ..solvers.catalogue import BACKENDS, Solver
-from ..solvers.contract import MEANING, Answer, Request, Run, Settings, Status
+from ..solvers.contract import MEANING, Answer, Limit, Multipliers, Request, Run, Settings, Status
 from ..solvers.interrupts import interruptible
 from ..solvers.multipliers import estimate
+from ..solvers.output import WATCH
 
 Names = tuple[Sequence[str], Sequence[str]]
+_ROUNDING = 1e-9  # by which a computed bound, such as 0.3/0.1, may miss the whole number that it means
 
 # Called with each program and its numbers just before it is solved. This is how a program is exported.
 OBSERVER: contextvars.ContextVar[Callable[[Program, Request], None] | None] = contextvars.ContextVar(
@@ -41,6 +45,7 @@ class Outcome:
     stationarity: float
     iterations: int
     proven: bool
+    limit: Limit | None = None  # the one that it reached
 
     @property
     def converged(self) -> bool:
@@ -126,10 +131,14 @@ class Program:
             for name, s in found.items()
         }
 
-    def request(self, start: Any, parameters: Any = (), warm: Outcome | None = None, **bounds: Any) -> Request:
+    def request(
+        self, start: Any, parameters: Any = (), warm: Outcome | Multipliers | None = None, **bounds: Any
+    ) -> Request:
         given = self.bounds | bounds
         lower, upper = (np.full(self.size, given[name], float) for name in ("lower", "upper"))
         row_lower, row_upper = (np.full(self.row_count, given[name], float) for name in ("row_lower", "row_upper"))
+        if whole := list(self.integers):
+            lower[whole], upper[whole] = np.ceil(lower[whole] - _ROUNDING), np.floor(upper[whole] + _ROUNDING)
         duals = (
             (warm.row_multipliers, warm.bound_multipliers) if warm else (np.zeros(self.row_count), np.zeros(self.size))
         )
@@ -143,7 +152,7 @@ class Program:
         parameters: Any = (),
         *,
         mode: str = "cold",
-        warm: Outcome | None = None,
+        warm: Outcome | Multipliers | None = None,
         tolerance: float = 1e-8,
         iterations: int = 500,
         **bounds: Any,
@@ -155,23 +164,44 @@ class Program:
         request = self.request(start, parameters, warm, **bounds)
         if observer := OBSERVER.get():
             observer(self, request)
+        if crossed := self._crossed(request):
+            return dataclasses.replace(
+                self.judge(request, Answer("infeasible", "", request.start, 0, proven=True), solver.name),
+                status="infeasible",
+                message=f"No value of {crossed} lies within its bounds",
+            )
         if mode == "cautious":
             # A start that is itself well off the constraints must be free to move.
             rows = self.calls["values"](request.start, request.parameters)[1]
             off = np.abs(rows - np.clip(rows, request.row_lower, request.row_upper)).sum()
             mode = "cautious" if off < 3e-3 else "near"
         settings = solver.settings(tolerance, iterations, "warm" if warm else mode)
-        with interruptible():
-            if (solver.name, settings) not in self._runs:
-                with phase("build"):
-                    self._runs[solver.name, settings] = BACKENDS[solver.name].build(solver.name, self, settings)
-            answer = self._runs[solver.name, settings](request)
+        answer = self._run(solver.name, settings, request)
+        if answer.error and settings.options:
+            _check_options(solver.name, settings)
         count_iterations(answer.iterations)
         return self.judge(request, answer, solver.name)
+
+    def _run(self, name: str, settings: Settings, request: Request) -> Answer:
+        with interruptible(), WATCH.over(name):
+            if (name, settings) not in self._runs:
+                with phase("build"):
+                    self._runs[name, settings] = BACKENDS[name].build(name, self, settings)
+            return self._runs[name, settings](request)
+
+    def _crossed(self, request: Request) -> str | None:
+        """A variable or a row whose lower bound is above its upper."""
+        for side, crossed in enumerate((request.lower > request.upper, request.row_lower > request.row_upper)):
+            if crossed.any():
+                return self.names[side][int(crossed.argmax())]
+        return None
 
     def judge(self, request: Request, answer: Answer, name: str) -> Outcome:
         """Measure an answer against the first-order optimality conditions."""
         x = np.clip(answer.x, request.lower, request.upper) if np.isfinite(answer.x).all() else request.start
+        if whole := list(self.integers):
+            x = x.copy()
+            x[whole] = np.round(x[whole])
         objective, gradient = self.calls["grad_f"](x, request.parameters)
         rows, jacobian = self.calls["jac_g"](x, request.parameters)
         multipliers = answer.row_multipliers
@@ -196,7 +226,8 @@ class Program:
             status = "unbounded"
         elif status == "stalled":
             status = "optimal" if sound else "infeasible" if violation > 1e-4 else "failed"
-        message = f"{name} {MEANING[status]} ({answer.word})"
+        limit = answer.limit if status == "limit" else None
+        message = f"{name} {MEANING[status]}{f' of {limit}' if limit else ''} ({answer.word})"
         if status == "undefined":
             message += self._undefined(x, request.parameters)
         elif status == "optimal" and not sound:
@@ -213,6 +244,7 @@ class Program:
             stationarity=float(stationarity),
             iterations=answer.iterations,
             proven=answer.proven,
+            limit=limit,
         )
 
     def sensitivity(self, x: Array, parameters: Array, row_multipliers: Array) -> Array:
@@ -251,3 +283,25 @@ class Program:
         for k in np.flatnonzero(~np.isfinite(gradient)).tolist():
             return f": the objective has no derivative with respect to {variables[k]} at {x[k]:.6g}"
         return "" if np.isfinite(objective[0]) else f": the objective is {objective[0]}"
+
+
+@compiled
+def _trivial_program() -> Program:
+    x = ca.SX.sym("x", 2)
+    return Program(x, ca.sumsqr(x - 1), x[0] - x[1], lower=-2, upper=2)
+
+
+def _check_options(name: str, settings: Settings) -> None:
+    """After a solver's error, refuse an option with which it cannot run even a trivial program."""
+    program = _trivial_program()
+
+    def fails(*options: tuple[str, Any]) -> bool:
+        return program._run(name, dataclasses.replace(settings, options=options), program.request([0, 0])).error
+
+    if not fails(*settings.options):
+        return
+    for key, value in settings.options:
+        if fails((key, value)):
+            reason = "the value is wrong, or needs a library that is not installed, as HSL's linear solvers do"
+            raise InputError(f"method.options.{key}", f"{name} cannot run with {key} = {shown(value)}: {reason}.")
+    raise InputError("method.options", f"{name} cannot run with these options together.")

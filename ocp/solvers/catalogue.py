@@ -49,7 +49,7 @@ BACKENDS = {
         "then pip install 'epiopt[cyipopt]'",
     ),
     "fatrop": Backend("plugins", "interior point that exploits a control problem's stages", plugin="fatrop", most=1000),
-    "uno": Backend("plugins", "trust-region filter SQP", plugin="uno", most=20_000),
+    "uno": Backend("plugins", "trust-region filter SQP; interior point for large programs", plugin="uno", most=20_000),
     "sqp": Backend("plugins", "line-search SQP", plugin="sqpmethod"),
     "scipy": Backend("through_scipy", "SLSQP, or trust-constr beyond 500 variables", package="scipy", most=20_000),
     "bonmin": Backend("plugins", "branch and bound over IPOPT, for discrete levels", plugin="bonmin", integers=True),

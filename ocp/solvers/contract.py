@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from ...models.compiled import Array
 
@@ -15,10 +16,21 @@ MEANING: dict[str, str] = {
     "optimal": "converged",
     "infeasible": "found no feasible point",
     "unbounded": "ran off to infinity, so the problem may be unbounded",
-    "limit": "reached its limit of iterations or time",
+    "limit": "reached its limit",
     "undefined": "met a value that is not a number",
     "failed": "could not make progress",
 }
+
+
+class Limit(enum.StrEnum):
+    ITERATIONS = "iterations"
+    TIME = "time"
+    SEARCH = "search"  # of a branch and bound: its nodes, its solutions or its gap
+
+
+class Multipliers(NamedTuple):
+    row_multipliers: Array
+    bound_multipliers: Array
 
 
 @dataclass(frozen=True)
@@ -65,6 +77,8 @@ class Answer:
     row_multipliers: Array | None = None
     bound_multipliers: Array | None = None
     proven: bool = False  # a global optimum, or infeasibility, has been proved
+    limit: Limit = Limit.ITERATIONS  # which one, if that is the status
+    error: bool = False  # it gave up with an error, of which an option may be the cause
 
 
 Run = Callable[[Request], Answer]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import io
 import os
 import pickle
 import signal
@@ -59,12 +58,11 @@ def alarm(seconds: float | None) -> Iterator[None]:
 
     previous = signal.signal(signal.SIGALRM, ring)
     try:
-        with contextlib.redirect_stderr(io.StringIO()):
-            signal.setitimer(signal.ITIMER_REAL, seconds, 0.05)
-            try:
-                yield
-            finally:
-                signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.setitimer(signal.ITIMER_REAL, seconds, 0.05)
+        try:
+            yield
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
     finally:
         signal.signal(signal.SIGALRM, previous)
         if rung:

@@ -4,20 +4,34 @@ from __future__ import annotations
 
 from typing import Any
 
-from .contract import Settings, Status
+from .contract import Limit, Settings, Status
 
-# ApplicationReturnStatus, by number and by name. Any other code is a failure.
+# ApplicationReturnStatus, by number and by name.
 CODES: list[tuple[int, str, Status]] = [
     (0, "Solve_Succeeded", "optimal"),
     (1, "Solved_To_Acceptable_Level", "optimal"),
     (2, "Infeasible_Problem_Detected", "infeasible"),
+    (3, "Search_Direction_Becomes_Too_Small", "stalled"),
     (4, "Diverging_Iterates", "unbounded"),
+    (5, "User_Requested_Stop", "limit"),  # Only epiopt's clock asks for that.
     (6, "Feasible_Point_Found", "optimal"),
     (-1, "Maximum_Iterations_Exceeded", "limit"),
+    (-2, "Restoration_Failed", "failed"),
+    (-3, "Error_In_Step_Computation", "failed"),
     (-4, "Maximum_CpuTime_Exceeded", "limit"),
     (-5, "Maximum_WallTime_Exceeded", "limit"),
+    (-10, "Not_Enough_Degrees_Of_Freedom", "failed"),
+    (-11, "Invalid_Problem_Definition", "failed"),
+    (-12, "Invalid_Option", "failed"),
     (-13, "Invalid_Number_Detected", "undefined"),
+    (-100, "Unrecoverable_Exception", "failed"),
+    (-101, "NonIpopt_Exception_Thrown", "failed"),
+    (-102, "Insufficient_Memory", "failed"),
+    (-199, "Internal_Error", "failed"),
 ]
+LIMITS = {word: Limit.TIME for code, word, _ in CODES if code in (5, -4, -5)}
+# A linear solver that cannot be loaded shows only at the solve, as one of these.
+ERRORS = {word for code, word, _ in CODES if code == -12 or code <= -100}
 
 
 def options(settings: Settings) -> dict[str, Any]:

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
-import ctypes
-import io
-import sys
+import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -15,10 +11,11 @@ import numpy as np
 
 from ...models.errors import InputError
 from ...models.progress import phase
-from . import ipopt
+from . import ipopt, uno
 from .catalogue import BACKENDS
-from .contract import Answer, Request, Run, Settings, Status
+from .contract import Answer, Limit, Request, Run, Settings, Status
 from .interrupts import OutOfTime, alarm, in_a_child
+from .output import asks_for_output, hushed
 
 if TYPE_CHECKING:
     from ..nlp.program import Program
@@ -33,21 +30,25 @@ _FATROP_FLAGS = (
     "ErrorInStepComputation",
 )
 
-# Each solver's words for how it ended. Any other word is a failure.
-_STATUSES: dict[str, Status] = {word: status for _, word, status in ipopt.CODES} | {
-    "Success": "optimal",
-    "StopAtAcceptablePoint": "optimal",
-    "MaxIterExceeded": "limit",
-    "LocalInfeasibility": "infeasible",
-    "Converged with feasible KKT point": "optimal",
-    "Terminated with feasible small step": "optimal",
-    "Converged with infeasible stationary point": "infeasible",
-    "Terminated with unbounded problem": "unbounded",
-    "SUCCESS": "optimal",
-    "INFEASIBLE": "infeasible",
-    "CONTINUOUS_UNBOUNDED": "unbounded",
-    "LIMIT_EXCEEDED": "limit",
-    "Search_Direction_Becomes_Too_Small": "stalled",
+_BONMIN_SECONDS = 60.0
+# Each solver's words for how it ended. After any other word, the point decides.
+_STATUSES: dict[str, dict[str, Status]] = {
+    "ipopt": {word: status for _, word, status in ipopt.CODES},
+    "fatrop": {
+        "Success": "optimal",
+        "StopAtAcceptablePoint": "optimal",
+        "MaxIterExceeded": "limit",
+        "LocalInfeasibility": "infeasible",
+    },
+    "uno": uno.STATUSES,
+    "bonmin": {
+        "SUCCESS": "optimal",
+        "INFEASIBLE": "infeasible",
+        "CONTINUOUS_UNBOUNDED": "unbounded",
+        "LIMIT_EXCEEDED": "limit",
+        "MINLP_ERROR": "failed",
+    },
+    "sqp": {"Solve_Succeeded": "optimal", "Maximum_Iterations_Exceeded": "limit"},
 }
 
 
@@ -58,7 +59,8 @@ def _ipopt(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
 
 def _bonmin(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
     own = ipopt.options(settings) | {"bb_log_level": 0, "nlp_log_level": 0, "nlp_log_at_root": 0, "fp_log_level": 0}
-    own |= {"mu_strategy": "monotone", "expect_infeasible_problem": "no", "time_limit": settings.time_limit or 60.0}
+    own |= {"mu_strategy": "monotone", "expect_infeasible_problem": "no"}
+    own["time_limit"] = settings.time_limit or _BONMIN_SECONDS
     own.pop("warm_start_init_point", None)
     whole = set(program.integers)
     # Bonmin gives no multipliers, and CasADi would try to work out more from them.
@@ -85,29 +87,8 @@ def _fatrop(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
     return {"fatrop": own | dict(settings.options), "equality": list(equal)} | structure
 
 
-def _check_uno_options(settings: Settings) -> None:
-    """Uno passes over an option that it does not know, so it is asked for each one's type."""
-    with contextlib.suppress(OSError, AttributeError):
-        suffix = {"win32": "dll", "darwin": "dylib"}.get(sys.platform, "so")
-        uno = ctypes.CDLL(str(Path(ca.__file__).with_name(f"libuno.{suffix}")))
-        uno.uno_create_solver.restype = ctypes.c_void_p
-        solver = ctypes.c_void_p(uno.uno_create_solver())
-        kinds = {key: uno.uno_get_solver_option_type(solver, key.encode()) for key, _ in settings.options}
-        uno.uno_destroy_solver(solver)
-        for key, kind in kinds.items():
-            if kind < 0 and key != "preset":
-                raise InputError(f"method.options.{key}", "uno has no such option.")
-
-
 def _uno(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
-    if settings.options:
-        _check_uno_options(settings)
-    tolerance = max(settings.tolerance, 1e-10)
-    own: dict[str, Any] = {"preset": "filtersqp", "logger": "SILENT", "max_iterations": settings.iterations}
-    own |= {"primal_tolerance": tolerance, "dual_tolerance": tolerance} | (
-        {} if settings.start in ("cold", "loose") else {"TR_radius": 1e-4}
-    )
-    return {"uno": own | dict(settings.options)}
+    return {"uno": uno.options(program.size, settings)}
 
 
 def _sqp(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
@@ -137,62 +118,79 @@ _OPTIONS: dict[str, Callable[..., dict[str, Any]]] = {
 }
 
 
+def _ending(name: str, stats: dict[str, Any], own: dict[str, Any], seconds: float) -> tuple[Status, str, int, Limit]:
+    """The status, the solver's word for it, the iterations, and which limit it would be. `own` are its options."""
+    word, iterations, limit = str(stats["return_status"]), max(0, stats.get("iter_count", 0)), Limit.ITERATIONS
+    if name == "fatrop":
+        word = dict(enumerate(_FATROP_FLAGS)).get(stats["fatrop"]["return_flag"], "Unknown")
+    status = _STATUSES[name].get(word, "stalled")
+    if name == "ipopt":
+        limit = ipopt.LIMITS.get(word, limit)
+        if status in ("failed", "undefined", "limit"):
+            # iter_count is not set if IPOPT ends before its first iteration; the history is.
+            iterations = max(0, len(stats.get("iterations", {}).get("obj", ())) - 1)
+    elif name == "bonmin":
+        limit = Limit.TIME if seconds >= own["time_limit"] else Limit.SEARCH
+    elif name == "uno" and word not in uno.STATUSES and stats["unified_return_status"] == "SOLVER_RET_LIMITED":
+        status, limit = "limit", Limit.ITERATIONS if iterations >= own["max_iterations"] else Limit.TIME
+    return status, word, iterations, limit
+
+
+def _reason(error: RuntimeError) -> str:
+    return str(error).splitlines()[-1].split(": ", 1)[-1]
+
+
 def build(name: str, program: Program, settings: Settings) -> Run:
-    solvers: dict[tuple[bool, ...], Any] = {}
+    solvers: dict[tuple[bool, ...], tuple[Any, dict[str, Any]]] = {}
+    # Whatever they are told, Bonmin logs its first solve, and CasADi the matrices of a subproblem that fails.
+    quiet = not asks_for_output(settings) and (name != "ipopt" or bool(settings.options))
+    has_clock = name in ("ipopt", "uno") or bool(program.integers)
 
-    def refusal(error: RuntimeError) -> InputError:
-        return InputError("method.options", f"{name} refuses them: {str(error).splitlines()[-1].split(': ', 1)[-1]}")
-
-    def solver_for(request: Request) -> Any:
+    def solver_for(request: Request) -> tuple[Any, dict[str, Any]]:
         # Fatrop must know which rows are equalities when it is built.
         equal = tuple((request.row_lower == request.row_upper).tolist()) if name == "fatrop" else ()
         if equal not in solvers:
-            options = _QUIET | _OPTIONS[name](program, settings, equal)
+            options: dict[str, Any] = _QUIET | _OPTIONS[name](program, settings, equal)
             try:
-                with phase("build"):
-                    solvers[equal] = ca.nlpsol("solver", BACKENDS[name].plugin, program.function, options)
+                with phase("build"), hushed(quiet):
+                    solver = ca.nlpsol("solver", BACKENDS[name].plugin, program.function, options)
             except RuntimeError as error:
-                raise (refusal(error) if settings.options else error) from None
+                if not settings.options:
+                    raise
+                raise InputError("method.options", f"{name} refuses them: {_reason(error)}") from None
+            solvers[equal] = solver, options.get(name, {})
         return solvers[equal]
 
     def run(request: Request) -> Answer:
-        solver = solver_for(request)
+        (solver, own), start = solver_for(request), time.perf_counter()
         numbers = {"x0": request.start, "p": request.parameters, "lbx": request.lower, "ubx": request.upper}
         numbers |= {"lbg": request.row_lower, "ubg": request.row_upper}
         try:
-            # Bonmin logs its first solve whatever it is told.
-            hushed = contextlib.redirect_stdout(
-                io.StringIO() if name == "bonmin" and not settings.options else sys.stdout
-            )
-            with alarm(None if name == "ipopt" or program.integers else settings.time_limit), hushed:
+            with (
+                hushed(quiet),
+                uno.silenced(quiet and name == "uno"),
+                alarm(None if has_clock else settings.time_limit),
+            ):
                 found = solver(**numbers, lam_g0=request.row_multipliers, lam_x0=request.bound_multipliers)
         except OutOfTime:
-            return Answer("limit", "out of time", request.start, 0)
+            return Answer("limit", "out of time", request.start, 0, limit=Limit.TIME)
         except RuntimeError as error:
-            if settings.options and "option" in str(error).lower():
-                raise refusal(error) from None
             solvers.clear()
             if name == "sqp":
-                return Answer("stalled", "a quadratic subproblem has no solution", request.start, 0)
-            return Answer("failed", str(error).splitlines()[-1].split(": ", 1)[-1], request.start, 0)
-        stats = solver.stats()
-        word, iterations = str(stats["return_status"]), max(0, stats.get("iter_count", 0))
-        if name == "fatrop":
-            word = dict(enumerate(_FATROP_FLAGS)).get(stats["fatrop"]["return_flag"], "Unknown")
-        status = _STATUSES.get(
-            word, "limit" if iterations >= settings.iterations else "failed" if name == "ipopt" else "stalled"
-        )
-        x, rows = (found[key].full().ravel() for key in ("x", "lam_g"))
+                return Answer("stalled", "a quadratic subproblem has no solution", request.start, 0, error=True)
+            return Answer("failed", _reason(error), request.start, 0, error=True)
+        status, word, iterations, limit = _ending(name, solver.stats(), own, time.perf_counter() - start)
+        x, rows, bounds = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
         if name == "bonmin":
             # Without an optimum it returns zeros.
-            return Answer(status, word, x if status == "optimal" or x.any() else request.start, iterations)
-        return Answer(
-            status, word, x, iterations, rows if np.isfinite(rows).all() else None, found["lam_x"].full().ravel()
-        )
+            x = x if status == "optimal" or x.any() else request.start
+            return Answer(status, word, x, iterations, limit=limit, error=status == "failed")
+        rows = rows if np.isfinite(rows).all() else None
+        return Answer(status, word, x, iterations, rows, bounds, limit=limit, error=word in ipopt.ERRORS)
 
     def run_apart(request: Request) -> Answer:
         """Bonmin takes Ctrl-C for itself, and then refuses every later solve in that process."""
         solver_for(request)
-        return in_a_child(lambda: run(request)) or Answer("failed", "it crashed", request.start, 0)
+        return in_a_child(lambda: run(request)) or Answer("failed", "it crashed", request.start, 0, error=True)
 
     return run_apart if name == "bonmin" else run

@@ -11,12 +11,10 @@ import numpy as np
 from ...models.compiled import Array
 from ...models.errors import InputError
 from . import ipopt
-from .contract import Answer, Request, Run, Settings, Status
+from .contract import Answer, Limit, Request, Run, Settings, Status
 
 if TYPE_CHECKING:
     from ..nlp.program import Program
-
-_USER_STOP = 5
 
 
 class _Callbacks:
@@ -59,7 +57,6 @@ def _finite(values: Array) -> Array:
 
 def build(name: str, program: Program, settings: Settings) -> Run:
     codes: dict[int, tuple[str, Status]] = {code: (word, status) for code, word, status in ipopt.CODES}
-    codes[_USER_STOP] = "out of time", "limit"
     program.calls, program.pattern  # noqa: B018 - so that they count as build time
 
     def run(request: Request) -> Answer:
@@ -67,9 +64,7 @@ def build(name: str, program: Program, settings: Settings) -> Run:
         bounds = (np.clip(b, -2e19, 2e19) for b in (request.lower, request.upper, request.row_lower, request.row_upper))
         problem = cyipopt.Problem(program.size, program.row_count, callbacks, *bounds)
         for key, value in (ipopt.options(settings) | dict(settings.options)).items():
-            if not any(
-                _accepts(problem, key, kind) for kind in ([value, float(value)] if type(value) is int else [value])
-            ):
+            if not any(_accepts(problem, key, kind) for kind in _kinds(value)):
                 raise InputError(f"method.options.{key}", f"cyipopt refuses this option with the value {value!r}.")
         duals = (
             request.row_multipliers,
@@ -80,14 +75,21 @@ def build(name: str, program: Program, settings: Settings) -> Run:
         message = info["status_msg"].decode() if isinstance(info["status_msg"], bytes) else info["status_msg"]
         other: tuple[str, Status] = message, "failed"
         word, status = codes.get(info["status"], other)
-        return Answer(status, word, x, callbacks.iterations, info["mult_g"])
+        limit = ipopt.LIMITS.get(word, Limit.ITERATIONS)
+        return Answer(status, word, x, callbacks.iterations, info["mult_g"], limit=limit, error=word in ipopt.ERRORS)
 
     return run
+
+
+def _kinds(value: Any) -> list[Any]:
+    """A whole number may be meant for an option of either type."""
+    whole = not isinstance(value, str | bool) and float(value).is_integer()
+    return [value, float(value) if isinstance(value, int) else int(value)] if whole else [value]
 
 
 def _accepts(problem: Any, key: str, value: Any) -> bool:
     try:
         problem.add_option(key, value)
-    except TypeError:
+    except (TypeError, OverflowError):
         return False
     return True

@@ -11,7 +11,7 @@ from scipy import optimize, sparse
 
 from ...models.compiled import Array
 from ...models.errors import InputError, choice
-from .contract import Answer, Request, Run, Settings, Status
+from .contract import Answer, Limit, Request, Run, Settings, Status
 
 if TYPE_CHECKING:
     from ..nlp.program import Program
@@ -99,10 +99,12 @@ def build(name: str, program: Program, settings: Settings) -> Run:
             except optimize.OptimizeWarning as warning:
                 raise InputError("method.options", f"scipy refuses them: {warning}.") from None
             except StopIteration:
-                return Answer("limit", "out of time", request.start, 0)
-            except (ValueError, RuntimeError) as error:
-                return Answer("failed", str(error), request.start, 0)
-        status = "limit" if time.perf_counter() > deadline else _STATUSES[method].get(found.status, "stalled")
-        return Answer(status, f"{method}: {found.message}", whole(found.x), found.nit)
+                return Answer("limit", "out of time", request.start, 0, limit=Limit.TIME)
+            except (ValueError, TypeError, RuntimeError) as error:
+                return Answer("failed", str(error), request.start, 0, error=True)
+        word, x = f"{method}: {found.message}", whole(found.x)
+        if time.perf_counter() > deadline:
+            return Answer("limit", word, x, found.nit, limit=Limit.TIME)
+        return Answer(_STATUSES[method].get(found.status, "stalled"), word, x, found.nit)
 
     return run

@@ -47,7 +47,7 @@ def read_matrix(
     columns = Columns(grid, {})
     if all(names := [columns.search(pattern, key) for pattern in _LONG]):
         return _long_matrix(columns, *filter(None, names))
-    grid = _without_margins(grid)
+    grid = _labels_first(_without_margins(grid))
     width = len(grid.rows[0])
     rows = _body(grid, min(2, width))
     header = _header(grid, rows)
@@ -157,6 +157,17 @@ def _without_margins(grid: Grid) -> Grid:
     return _part(grid, rows, places)
 
 
+def _labels_first(grid: Grid) -> Grid:
+    """Columns of words may stand anywhere, and be several. The first that tells the rows apart holds the labels."""
+    places = range(len(grid.rows[0]))
+    rows = _body(grid, min(2, len(places)))
+    words = [k for k in places if not any(grid.is_number(row, k) for row in rows)]
+    if words in ([], [0]) or len(places) - len(words) != len(rows):
+        return grid
+    labels = [k for k in words if len({grid.rows[row][k] for row in rows} - {""}) == len(rows)]
+    return _part(grid, range(len(grid.rows)), labels[:1] + [k for k in places if k not in words])
+
+
 def _runs_across(grid: Grid, rows: list[int]) -> bool:
     """Whether the counts are one row. Above it may stand labels that are numbers too, such as ages."""
     width = len(grid.rows[0])
@@ -217,10 +228,13 @@ def _down_a_column(grid: Grid, rows: list[int], column: Any) -> tuple[list[str],
 
 def _counts_among(grid: Grid, numeric: list[int], titles: Mapping[int, str], cells: Mapping[int, list[Any]]) -> int:
     """The one column of numbers that is neither a year, an index nor labels."""
-    left = [k for k in numeric if not (_is_year(cells[k]) or (titles[k] and _NO_COUNT.fullmatch(titles[k])))] or numeric
+    left = [k for k in numeric if not (titles[k] and _NO_COUNT.fullmatch(titles[k]))]
+    if not left:
+        raise grid.fault(f"found no column of counts, only {shown([titles[k] for k in numeric])}.")
     if len(cells) == 2 or len(left) == 1:
         return left[-1]
     left = [k for k in left if not are_placeholders(list(map(_label, cells[k])))] or left
+    left = [k for k in left if not _is_year(cells[k])] or left
     left = [k for k in left if not (titles[k] and _CORNER.fullmatch(titles[k]))] or left
     if len(left) > 1 and len(named := [k for k in left if _COUNT.fullmatch(titles[k])]) == 1:
         note_warning(f"The counts in {grid.path.name} are taken from its column {titles[named[0]]!r}.")

@@ -20,11 +20,13 @@ from .refinement import Refinement, Shortfall, Stop
 from .search.basins import Search
 from .search.guesses import read_guess
 from .simulation import rate, simulate
+from .transcriptions.direct import check_least_size
 
 STATIONARITY = 1e-5
 
 
 def solve_continuous(reduction: Reduction, method: Method, guess: Any, executor: Executor | None = None) -> Answer:
+    check_least_size(method, reduction.usual)
     search = Search(reduction, method, executor)
     search.run(read_guess(reduction, method, guess))
     tolerance, warnings = method.tolerance, []

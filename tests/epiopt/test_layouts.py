@@ -194,6 +194,7 @@ def test_populations(file, text, keys):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
+        ("age,year|a,2020|b,2020", "no column of counts"),
         ("Age,M,F|0-19,9,11|20+,30,40", "model.population.column"),
         ("year,age,n|2019,a,1|2019,b,2|2020,a,20|2020,b,70", r"model.population.where.*year = '2019'"),
     ],
@@ -213,6 +214,12 @@ def test_matrices_in_long_format_and_with_margins(file):
     with pytest.raises(InputError, match="iso3c = 'AAA'"):
         read_matrix("model.contacts", path)
     assert read_matrix("key", file(",a,b,Total", "a,1,2,3", "b,3,4,7", "Total,4,6,10"))[1].tolist() == [[1, 2], [3, 4]]
+
+
+def test_labels_need_not_stand_first(file):
+    labels, values = read_matrix("key", file("b,a,age,note", "2,1,a,x", "4,3,b,x"))
+    assert (labels, values.tolist()) == (["a", "b"], [[1, 2], [3, 4]])
+    assert read_counts("key", file(",age,n", "0,a,2000", "1,b,2000"))[1].tolist() == [2000, 2000]
 
 
 @given(st.permutations(range(4)))

@@ -100,3 +100,13 @@ def test_a_scheduler_without_workers_is_named(caplog):
         with epiopt.executor(scheduler=cluster.scheduler_address):
             assert event.wait(60)
     assert "no workers" in caplog.text
+
+
+def test_a_program_past_the_limit_is_refused_before_any_search(monkeypatch):
+    monkeypatch.setattr("epiopt.ocp.control.continuous.Search", None)
+    model = {"equations": {f"x{k}": f"u - x{k}" for k in range(40)}}
+    problem = {"horizon": 9, "windows": 20_000, "controls": {"u": [0, 1]}, "running_cost": "x0^2"}
+    with pytest.raises(InputError, match="the limit is 2000000"):
+        epiopt.run(
+            {"task": "control", "model": model, "initial": dict.fromkeys(model["equations"], 1), "problem": problem}
+        )

@@ -52,14 +52,24 @@ def rule_of(method: Method, plan: Plan) -> Rule:
     )
 
 
+def check_least_size(method: Method, form: Bolza) -> None:
+    """Refuse, before any simulation, a problem whose coarsest program is already past the limit."""
+    inner = len(Collocating(scheme(method.points, method.degree)).inner) if isinstance(method, Collocation) else 0
+    intervals = max(form.windows or 1, method.intervals or 1)
+    _check_size(intervals * (form.system.states * (1 + inner) + form.system.controls))
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_VARIABLES:
+        raise InputError("method.intervals", f"the program would have {size} variables; the limit is {MAX_VARIABLES}.")
+
+
 def transcribe(method: Method, plan: Plan) -> Transcription:
     """The program for a plan's problem on its mesh."""
     form, policy, rule = plan.form, plan.policy, rule_of(method, plan)
     rates = bool(np.isfinite(form.controls.each("rate")).any())
     linked = rates or form.system.ends_on_control or policy.intervals > (form.windows or MAX_VARIABLES)
-    size = policy.intervals * (form.system.states * (1 + len(rule.inner)) + policy.coefficients[0].size)
-    if size > MAX_VARIABLES:
-        raise InputError("method.intervals", f"the program would have {size} variables; the limit is {MAX_VARIABLES}.")
+    _check_size(policy.intervals * (form.system.states * (1 + len(rule.inner)) + policy.coefficients[0].size))
     return _transcription(_stage(form.system, Shape(rule, policy.degree, linked, rates)), policy.intervals)
 
 

@@ -6,6 +6,7 @@ This is the lowest layer, so the errors and the shape of a result, which all lay
 from typing import Any
 
 from .bounds import Bounds
+from .events import Event
 from .groups import GroupedModel
 from .integration.curves import Schedule
 from .library import BUILT_IN
@@ -21,6 +22,7 @@ from .simulation import Simulation, simulate
 
 __all__ = [
     "Bounds",
+    "Event",
     "GroupedModel",
     "Model",
     "Parameter",

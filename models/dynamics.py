@@ -14,11 +14,12 @@ import numpy as np
 
 from .compiled import Array, compiled
 from .errors import InputError, unknown
+from .events import Event
 from .expressions import ONE, Call, Expression, Name, Node, Number, Product, Sum, evaluate
 from .expressions.atoms import EXP_GUARD, logistic
 from .integration.curves import Schedule
 from .model import MAX_STATES, Model
-from .structure import OWN_TIME, Move, Structure
+from .structure import OWN_TIME, SPEED, Move, Structure
 
 _DECODE: dict[str, Callable[[Any], Any]] = {"": lambda z: z, "log": ca.exp, "logit": logistic}
 _ENCODE: dict[str, Callable[[Any], Any]] = {"": lambda x: x, "log": ca.log, "logit": lambda x: ca.log(x) - ca.log1p(-x)}
@@ -26,9 +27,10 @@ _CANCEL_DEPTH = 4  # definitions within definitions through which a factor is so
 
 
 def coordinates_of(model: Model, state: Array | None = None) -> tuple[str, ...]:
-    """Each state's coordinate: "log", "logit" or "". One that starts on its boundary has no logarithm, so gets ""."""
+    """Each state's coordinate: "log", "logit" or "". One that starts on its boundary, or may be set on it, gets ""."""
     start = model.first_state() if state is None else state
-    kinds = [model.coordinates.get(name, "") for name in model.states]
+    jumping = set(model.structure.flat(model.structure.jumping))
+    kinds = ["" if name in jumping else model.coordinates.get(name, "") for name in model.states]
     return tuple(kind if x > 0 and (kind == "log" or x < 1) else "" for kind, x in zip(kinds, start, strict=True))
 
 
@@ -44,6 +46,8 @@ def _dynamics(structure: Structure, inputs: tuple[str, ...], coordinates: tuple[
     built = Dynamics(structure, inputs, coordinates)
     for name, (formula, *_) in structure.definitions.items():
         built.look_up(name, formula.key)
+    for formula in (formula for event in structure.events for formula in event.formulas):
+        built.each(formula)
     return built
 
 
@@ -82,6 +86,8 @@ class Dynamics:
         if structure.clock:
             self.scope["t"] = self.of(structure.clock)
             self.speed = ca.gradient(self.scope["t"], self.t)
+        self.scope[SPEED] = self.speed
+        self._prepare()
         for rate in structure.rates.values():
             self._learn(rate)
         self.rhs = self.speed * self.stacked({state: self._derivative(state) for state in structure.equations})
@@ -108,6 +114,27 @@ class Dynamics:
         """How many make a move in a unit of time."""
         rate = self.each(self.structure.rates[move])
         return rate * self.scope[move[0]] if move[0] else rate
+
+    def reset(self, event: Event, fires: Any = 1) -> Any:
+        """The state after an event. `fires` is 1 or 0: for all, or as a column over the groups."""
+        z, fires = self.kind(self.z), self.kind(fires)
+        for name, formula in event.set.items():
+            state, group = self.structure.axis.split(name)
+            if state not in self.structure.places:
+                raise unknown(formula.key, "state", name, self.states)
+            places = self.structure.places[state]
+            new = self.of(formula) if len(places) == 1 else _widened(self.each(formula), len(places))
+            mask = _widened(ca.mmax(fires) if len(places) == 1 else fires, len(places))
+            rows = list(range(len(places))) if group is None else [group]
+            z[places[rows].tolist()] = ca.if_else(mask, new, _rows(self.z, places))[rows]
+        return z
+
+    def times_of(self, event: Event) -> Any:
+        """The times of an event, as a column."""
+        times = ca.vertcat(*map(self.of, event.at))
+        if ca.depends_on(times, ca.vertcat(self.t, self.z, self.u)):
+            raise InputError(event.at[0].key, "a time may use only constant parameters; for a condition, use when.")
+        return times
 
     def stacked(self, values: Mapping[str, Any]) -> Any:
         """One column in the order of the states, from a value or a column over the groups for each."""
@@ -157,6 +184,9 @@ class Dynamics:
     @functools.cached_property
     def _warped(self) -> list[tuple[int, str]]:
         return [(k, kind) for k, kind in enumerate(self.coordinates) if kind]
+
+    def _prepare(self) -> None:
+        """Where a subclass adds to the scope, before any equation is compiled."""
 
     def _learn(self, formula: Expression) -> None:
         for name in formula.names:

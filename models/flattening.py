@@ -79,6 +79,20 @@ def flatten(model: GroupedModel, varying: set[str]) -> Model:
             {name: text for name, text in member.labels.items() if name in (*member.states, *member.outputs, "t")}
         ),
         name=member.name,
+        events=[
+            replace(
+                event,
+                set={
+                    named(s)[k] if s in varying else s: own(new, k)
+                    for s, new in event.set.items()
+                    if k == 0 or s in varying
+                },
+                when=own(event.when, k),
+            )
+            for event in model.events
+            for k in groups
+            if k == 0 or not varying.isdisjoint(event.set)
+        ],
     )
 
 

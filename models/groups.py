@@ -224,8 +224,15 @@ class GroupedModel(Model):
         model.member = member
         return model
 
-    def with_constants(self, values: Mapping[str, float]) -> Self:
-        return self.with_member(self.member.with_constants(values))
+    def with_events(self, *events: Any) -> Self:
+        return self.with_member(self.member.with_events(*events))
+
+    def assigned(self, values: Mapping[str, Any]) -> Self:
+        given = self._as_lists("parameters", values, self.parameters)
+        lists = {name: tuple(value) for name, value in given.items() if isinstance(value, list | tuple)}
+        model = self.with_member(self.member.assigned(given | {name: each[0] for name, each in lists.items()}))
+        model.lists = {name: each for name, each in self.lists.items() if name not in given} | lists
+        return model
 
     def with_states(self, equations: Mapping[str, Node], initial: Mapping[str, float]) -> Self:
         model = self.with_member(self.member.with_states(equations, initial))
@@ -233,7 +240,6 @@ class GroupedModel(Model):
         starts = {id(start): {**start, **added} for start in self._distinct}
         model._starts = tuple(starts[id(start)] for start in self._starts)
         model._shared = (*self._shared, *equations)
-        model.lists = {name: values for name, values in self.lists.items() if name not in equations}
         return model
 
     def rewritten(self, rule: Callable[[Node], Node]) -> Self:

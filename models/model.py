@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import functools
 import math
 import re
@@ -16,9 +17,11 @@ import numpy as np
 from .bounds import Bounds
 from .compiled import Array
 from .errors import InputError, choice, listed, number, shown, table, unknown
+from .events import MAX_EVENTS, Event
 from .expressions import NAME, Expression, Name, Node, Sum, in_order
 from .frozen import Frozen
 from .integration.curves import Schedule
+from .schedules import Timetable, read_schedule
 from .structure import Move, Structure
 
 MAX_STATES = 2000
@@ -41,7 +44,7 @@ class Parameter:
 def read_value(key: str, source: Any) -> Value:
     """A parameter's value: a number, an expression of `t` and other parameters, or a schedule."""
     if isinstance(source, Mapping | Schedule):
-        return Schedule.read(key, source)
+        return read_schedule(key, source)
     if isinstance(source, list | tuple | np.ndarray):
         raise InputError(key, "a list needs a model with groups; a schedule is { t = [...], values = [...] }.")
     if isinstance(source, str | Expression) or callable(source):
@@ -73,7 +76,8 @@ class Model:
     inflow. `equations` maps further states to their derivatives. Any other name in these is a parameter, which may
     stay without a value if a problem is to choose or estimate it. `coordinates` maps a state to "log" or "logit".
     `ranges` bounds states and outputs where the model makes sense; `compartments` (by default the states of `rates`)
-    may not turn negative, and keep their total unless people enter or leave.
+    may not turn negative, and keep their total unless people enter or leave. Each of the `events` is an `Event`, or
+    a table of its arguments.
     """
 
     def __init__(
@@ -89,6 +93,7 @@ class Model:
         compartments: Sequence[str] | None = None,
         labels: Mapping[str, str] | None = None,
         name: str = "",
+        events: Sequence[Any] | None = None,
     ) -> None:
         self.name = name
         self._clock: Expression | None = None
@@ -117,6 +122,8 @@ class Model:
         self._specs: dict[str, Parameter] = {}
         self._parameters: dict[str, Value] = {}
         self._initial: dict[str, Expression] = {}
+        self._events: tuple[Event, ...] = ()
+        self._add_events(events or ())
         self._annotate(outputs, coordinates, ranges, labels)
         self._set_initial(initial or {})
         self._set_parameters(parameters or {}, None)
@@ -139,8 +146,12 @@ class Model:
 
     @property
     def closed(self) -> bool:
-        """Whether nobody enters or leaves."""
-        return all(map(all, self.structure.rates))
+        """Whether nobody enters or leaves. An event that sets a compartment may bring people or take them."""
+        return all(map(all, self.structure.rates)) and self.structure.jumping.isdisjoint(self.structure.compartments)
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        return self.structure.events
 
     @property
     def rates(self) -> Mapping[Move, Expression]:
@@ -185,6 +196,7 @@ class Model:
     def parameter_names(self) -> tuple[str, ...]:
         """Every parameter, with a value or without."""
         formulas = [*self._equations.values(), *self.definitions.values(), *self._initial.values()]
+        formulas += [formula for event in self._events for formula in event.formulas]
         names = dict.fromkeys([*self._parameters, *(name for formula in formulas for name in formula.names)])
         return tuple(n for n in names if n != "t" and n not in self._equations and n not in self._outputs)
 
@@ -198,7 +210,7 @@ class Model:
     def structure(self) -> Structure:
         forms = {name: None if isinstance(value, float) else value for name, value in self._parameters.items()}
         fields = (self._equations, self._rates, self._outputs, forms, self._coordinates)
-        return Structure(*map(Frozen, fields), self._compartments, self._clock)  # type: ignore[call-arg, arg-type]
+        return Structure(*map(Frozen, fields), self._compartments, self._events, self._clock)  # type: ignore[call-arg, arg-type]
 
     def spec(self, name: str) -> Parameter:
         """A parameter's meaning, unit and range."""
@@ -268,15 +280,30 @@ class Model:
         model._annotate(outputs, coordinates, ranges, labels)
         return model
 
-    def with_constants(self, values: Mapping[str, float]) -> Self:
-        """A copy with more constants, unchecked, under names that no user can write."""
-        return self.replaced(parameters=self._parameters | {name: float(value) for name, value in values.items()})
+    def with_events(self, *events: Any) -> Self:
+        """A copy with more events: each an `Event`, or a table of its arguments."""
+        model = self._copy()
+        model._add_events(events)
+        return model
+
+    def resumed(self) -> Self:
+        """The model in the midst of a run, where a condition that holds already fires no event."""
+        return self.replaced(events=tuple(dataclasses.replace(event, at_start=False) for event in self.events))
+
+    def refuse_events(self, task: str) -> None:
+        if self.events:
+            raise InputError(
+                "model.events", f"{task} cannot honour events, and this model has '{self.events[0].name}'."
+            )
+
+    def assigned(self, values: Mapping[str, Any]) -> Self:
+        """A copy with these numbers or formulas as parameters, unchecked. Their names may be ones no user can write."""
+        return self.replaced(parameters=self._parameters | dict(values))
 
     def with_states(self, equations: Mapping[str, Node], initial: Mapping[str, float]) -> Self:
-        """A copy with more states, of which groups share one copy. Each takes the place of a parameter of its name."""
+        """A copy with more states, of which groups share one copy."""
         return self.replaced(
             equations=self._equations | {name: Expression.of(tree) for name, tree in equations.items()},
-            parameters={name: value for name, value in self._parameters.items() if name not in equations},
             initial=self._initial | {name: Expression.read("initial", x) for name, x in initial.items()},
         )
 
@@ -287,7 +314,8 @@ class Model:
             return {name: f.rewritten(rule) if isinstance(f, Expression) else f for name, f in formulas.items()}
 
         fields = ("equations", "rates", "outputs", "parameters", "initial")
-        return self.replaced(**{field: each(getattr(self, f"_{field}")) for field in fields})
+        events = tuple(event.rewritten(rule) for event in self._events)
+        return self.replaced(**{field: each(getattr(self, f"_{field}")) for field in fields}, events=events)
 
     def replaced(self, **fields: Any) -> Self:
         """A copy with whole fields replaced, unchecked, and all others kept. The rates' states get their equations."""
@@ -314,6 +342,12 @@ class Model:
             elif type(value) is dict:
                 setattr(model, name, dict(value))
         return model
+
+    def _add_events(self, events: Any) -> None:
+        given = listed("model.events", events)
+        if len(self._events) + len(given) > MAX_EVENTS:
+            raise InputError("model.events", f"the limit is {MAX_EVENTS} events; one event may have many times.")
+        self._events += tuple(Event.read(k, event, self._equations) for k, event in enumerate(given, len(self._events)))
 
     def _annotate(self, outputs: Any, coordinates: Any, ranges: Any, labels: Any) -> None:
         for name, source in table("model.outputs", outputs or {}).items():
@@ -378,7 +412,11 @@ class Model:
                 error = unknown(f"parameters.{name}", "parameter", name, known)
                 raise InputError(error.key, f"{error.reason} Nothing uses this name.")
         if any(isinstance(value, Expression) for value in self._parameters.values()):
-            for name, start in self.values_at_start().items():
+            starts = self.values_at_start()
+            for value in self._parameters.values():
+                if isinstance(value, Timetable):
+                    value.check_order(starts)
+            for name, start in starts.items():
                 if name in self._specs:
                     self.check_range(f"parameters.{name}", name, start)
 

@@ -14,6 +14,7 @@ from .integration.trajectory import Peak, Trajectory
 from .model import Model
 from .progress import Stopwatch, phase
 from .results import Certificate, Result, Table
+from .slips import instants
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -33,13 +34,19 @@ class Simulation(Result):
         """The `value` and `time` of each state's and output's maximum over continuous time."""
         return self.trajectory.peak()
 
+    @property
+    def events(self) -> list[dict[str, Any]]:
+        """The `name` and `time` of each firing of an event, in order."""
+        return self.trajectory.events()
+
     def sample(self, expression: Any, times: Any) -> Array:
         """Any expression of the model's names, as text or a Python function, at one time or many."""
         return self.trajectory.sample(expression, times)
 
     def results(self) -> dict[str, Any]:
         peaks = {name: peak._asdict() for name, peak in self.peak.items()}
-        return {"states": self.trajectory.model.states, "final": self.final, "peak": peaks}
+        found = {"states": self.trajectory.model.states, "final": self.final, "peak": peaks}
+        return found | {"events": self.events} if self.trajectory.model.events else found
 
     def tables(self) -> dict[str, Table]:
         return {"trajectory": self.trajectory.table()}
@@ -61,6 +68,6 @@ def simulate(model: Model, horizon: float, *, tolerance: float = 1e-6, strict: b
         certificate=certificate,
         claim="A simulation that a second integration confirms.",
         method={"name": "lsoda", "solver": None, "tolerance": tolerance},
-        warnings=cautions(trajectory),
+        warnings=(*instants(model.structure), *cautions(trajectory)),
         labels=model.labels,
     ).conclude(watch, strict)

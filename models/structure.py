@@ -11,11 +11,12 @@ import casadi as ca
 import numpy as np
 
 from .compiled import Array
+from .events import Event
 from .expressions import Expression, influenced
 from .frozen import Frozen, Hashed
 
 Move = tuple[str, str]
-OWN_TIME = "(own time)"
+OWN_TIME, SPEED = "(own time)", "(speed)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,7 @@ class Structure(Hashed):
     parameters: Frozen[str, Any]
     coordinates: Frozen[str, str]
     compartments: tuple[str, ...]
+    events: tuple[Event, ...] = ()
     clock: Expression | None = None
     axis: Axis = Axis()
 
@@ -83,6 +85,17 @@ class Structure(Hashed):
             if formulas := tuple({entry: None for entry in entries if isinstance(entry, Expression)}):
                 found[name] = formulas
         return found
+
+    @functools.cached_property
+    def formulas(self) -> list[Expression]:
+        """Every formula of one group."""
+        defined = [formula for formulas in self.definitions.values() for formula in formulas]
+        return [*self.equations.values(), *defined, *(formula for event in self.events for formula in event.formulas)]
+
+    @functools.cached_property
+    def jumping(self) -> set[str]:
+        """The states that events set."""
+        return {self.axis.split(state)[0] for event in self.events for state in event.set}
 
     @functools.cached_property
     def varying(self) -> set[str]:
@@ -129,8 +142,7 @@ class Structure(Hashed):
         """Every name that changes with these, in any group or in one. The definitions of those `given` do not count."""
         stems, given = {self.axis.split(name)[0] for name in names}, set(given)
         definitions = {name: formulas for name, formulas in self.definitions.items() if name not in given}
-        formulas = [*self.equations.values(), *(formula for each in definitions.values() for formula in each)]
-        single = {n: self.axis.split(n)[0] for f in formulas for n in f.names} if self.axis.groups else {}
+        single = {n: self.axis.split(n)[0] for f in self.formulas for n in f.names} if self.axis.groups else {}
         links = {name: (Expression.read("", stem),) for name, stem in single.items() if name != stem}
         found = influenced(stems, definitions | links)
         return found | {each for name in found for each in self.axis.each(name)}

@@ -115,10 +115,12 @@ def course(
     together: bool = False,
     held: Sequence[str] = (),
     limits: Mapping[str, Sequence[float]] | None = None,
+    events: Sequence[Mapping[str, Any]] = (),
 ) -> Any:
-    """Columns over time `t`, a panel for each, with a line for each run. Those `held` are drawn as steps.
+    """Columns over time `t`, a panel for each, with a line for each run and a mark for each of the `events`.
 
-    With `together`, the columns of a single run share a panel if they are few and of like size.
+    Those `held` are drawn as steps. With `together`, the columns of a single run share a panel if they are few and of
+    like size.
     """
     first = next(iter(runs.values()))
     sizes = [np.nanmax(np.abs(np.nan_to_num(np.array(first[name], float)))) for name in names]
@@ -126,7 +128,14 @@ def course(
         figure, (axes,) = panels()
         handles = [axes.plot(first["t"], first[name], **line(k))[0] for k, name in enumerate(names)]
         axes.set(xlabel=labels.get("t", "time"), ylabel="state" if len(names) > 1 else names[0])
-        legend(figure, handles, [described(name, labels) for name in names], loc="outside upper center", ncols=2)
+        marks = _marked(axes, events)
+        legend(
+            figure,
+            [*handles, *marks.values()],
+            [*(described(name, labels) for name in names), *marks],
+            loc="outside upper center",
+            ncols=2,
+        )
         return figure
     figure, grid = panels(min(len(names), _PANELS), size=(4.8, 2.7))
     entries: dict[str, Any] = {}
@@ -136,6 +145,7 @@ def course(
             entries[label] = axes.plot(table["t"], table[name], drawstyle=drawn, zorder=3 - k / 100, **line(k))[0]
         for limit in (limits or {}).get(name, ()):
             entries["constraint"] = axes.axhline(limit, color="#555555", linestyle=":", linewidth=1.2)
+        entries |= _marked(axes, events)
         low, high = axes.get_ylim()
         if high - low < 1e-5 * max(abs(low), abs(high)):
             axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
@@ -151,6 +161,17 @@ def course(
     if len(names) > _PANELS:
         figure.supxlabel(f"The first {_PANELS} of {len(names)}; the table has them all.", fontsize=9)
     return figure
+
+
+def _marked(axes: Any, events: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """A faint upright line at each firing, with a sign at its top for each name; the signs, for a legend."""
+    signs = {}
+    for name, sign in zip(dict.fromkeys(event["name"] for event in events), itertools.cycle("v^sDo"), strict=False):
+        times, place = [event["time"] for event in events if event["name"] == name], axes.get_xaxis_transform()
+        axes.vlines(times, 0, 1, transform=place, color="#999999", linewidth=0.6, zorder=1)
+        drawn = axes.plot(times, [1] * len(times), sign, transform=place, color="#555555", markersize=4, clip_on=False)
+        signs[f"event: {name}"] = drawn[0]
+    return signs
 
 
 def png(figure: Any) -> bytes:

@@ -14,6 +14,7 @@ from ..models.groups import GroupedModel
 from ..models.integration.curves import Schedule
 from ..models.library import BUILT_IN
 from ..models.model import Model
+from ..models.schedules import Timetable
 from .reading import Scenario, built_in, find, parse
 
 _NOTES = ("outputs", "coordinates", "ranges", "labels")
@@ -31,27 +32,43 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
         section["name"] = default
     notes = {key: section.get(key) for key in _NOTES}
     if "fit" in section:
-        table("model", section, ["fit", "start", *_NOTES])
+        table("model", section, ["fit", "start", "events", *_NOTES])
         model = _fitted(scenario).annotated(**notes)
     elif "name" in section:
         if section.keys() & {"equations", "rates"}:
             raise InputError("model.name", "give either the name of a built-in model or your own equations, not both.")
         make = BUILT_IN[choice("model.name", "model", section["name"], BUILT_IN)]
         options = {n: p.default for n, p in inspect.signature(make).parameters.items() if p.kind is p.KEYWORD_ONLY}
-        table("model", section, ["name", *options, *_NOTES])
+        table("model", section, ["name", *options, "events", *_NOTES])
         section |= {name: value for name, value in options.items() if name not in section}
         model = make(**{name: section[name] for name in options} | _from_files(scenario)).annotated(**notes)
     else:
-        table("model", section, ["name", "fit", "equations", "rates", "compartments", *_NOTES, *_GROUPING])
+        table("model", section, ["name", "fit", "equations", "rates", "compartments", "events", *_NOTES, *_GROUPING])
         if not section.keys() & {"equations", "rates"}:
             raise InputError("model", "missing: give a name, [model.equations] or [model.rates].")
-        model = Model(**{key: value for key, value in section.items() if key not in _GROUPING})
+        model = Model(**{key: value for key, value in section.items() if key not in (*_GROUPING, "events")})
         if grouping := {key: section[key] for key in _GROUPING if key in section}:
             model = GroupedModel(model, **grouping | _from_files(scenario))
             if not model.groups:
                 raise InputError("model.groups", f"missing: model.{next(iter(grouping))} needs groups.")
-    model = model.adding_parameters(scenario.parameters, used).with_initial(scenario.initial)
-    scenario.parameters = {name: written(value) for name, value in model.parameters.items()}
+    model = model.with_events(*listed("model.events", section.get("events", ())))
+    tabled = {name: _located(scenario, value) for name, value in scenario.parameters.items() if _is_tabled(value)}
+    starts = [
+        (f"initial.{name}", start)
+        for name, v in scenario.initial.items()
+        for start in (v if isinstance(v, list) else [v])
+    ]
+    used = [
+        *used,
+        *(
+            name
+            for key, start in starts
+            if isinstance(start, str) or callable(start)
+            for name in Expression.read(key, start).names
+        ),
+    ]
+    model = model.adding_parameters(scenario.parameters | tabled, used).with_initial(scenario.initial)
+    scenario.parameters = {name: written(value) for name, value in model.parameters.items()} | tabled
     if isinstance(model, GroupedModel):
         scenario.parameters |= {name: getattr(model, name).tolist() for name in ("m", "w") if name not in model.derived}
         section["groups"] = list(model.groups)
@@ -59,6 +76,14 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
         start = model.initial
         scenario.initial = {name: written(start[name]) for name in model.states if name in start}
     return model
+
+
+def _is_tabled(value: Any) -> bool:
+    return isinstance(value, dict) and isinstance(value.get("file"), str | os.PathLike)
+
+
+def _located(scenario: Scenario, schedule: dict[str, Any]) -> dict[str, Any]:
+    return schedule | {"file": os.path.abspath(scenario.folder / os.path.expanduser(schedule["file"]))}
 
 
 def _fitted(scenario: Scenario) -> Model:
@@ -114,6 +139,8 @@ def written(value: Any) -> Any:
         return [written(entry) for entry in value]
     if isinstance(value, Schedule):
         return {"t": list(value.t), "values": list(value.values), "interpolation": value.interpolation}
+    if isinstance(value, Timetable):
+        return {"t": written(value.times), "values": written(value.values), "interpolation": value.interpolation}
     if isinstance(value, Expression):
         return value.text if value.names else value.value({})
     return value

@@ -10,11 +10,9 @@ import numpy as np
 
 from .. import ocp
 from ..models.errors import InputError, choice, table
-from ..models.expressions import Constraint, Expression
-from ..models.groups import ACROSS
 from ..ocp.control.comparison import read_comparison
 from ..ocp.control.methods import METHODS
-from ..ocp.control.normal_form import normalise
+from ..ocp.control.problem import formulas_of, read_goals
 from ..output.figures import course
 from ..output.terminal import columns, number
 from ..record import Record
@@ -28,9 +26,10 @@ _SHARED = {field.name: field.default for field in dataclasses.fields(ocp.Method)
 _OWN = ("substeps", "degree", "points")
 
 SCHEMA = Schema(
-    problem={"controls": REQUIRED, "horizon": REQUIRED, "windows": None, "start": 0}
+    problem={"controls": {}, "design": {}, "horizon": REQUIRED, "windows": None, "start": 0}
     | dict.fromkeys(_COSTS, 0)
-    | {key: [] for key in _CONSTRAINTS}
+    | dict.fromkeys(("minimize", "maximize"))
+    | {key: [] for key in (*_CONSTRAINTS, "constraints")}
     | {"guess": None, "compare": {}},
     method={"name": "auto"} | _SHARED | dict.fromkeys(_OWN) | SOLVER_KEYS,
 )
@@ -39,13 +38,10 @@ SCHEMA = Schema(
 def run(scenario: Scenario, previous: Any = None) -> ocp.Solution:
     method, asked = _method(scenario.method), dict(scenario.problem)
     guess, others = asked.pop("guess"), table("problem.compare", asked.pop("compare"))
-    formulas = [Expression.read(f"problem.{key}", asked[key], ACROSS) for key in _COSTS]
-    formulas += [
-        rule.excess for key in _CONSTRAINTS for rule in Constraint.read_all(f"problem.{key}", asked[key], ACROSS)
-    ]
-    problem = ocp.Problem(build_model(scenario, [name for formula in formulas for name in formula.names]), **asked)
+    used = [name for formula in formulas_of(read_goals(asked)) for name in formula.names]
+    problem = ocp.Problem(build_model(scenario, used), **asked)
     for name, source in others.items():
-        read_comparison(normalise(problem), name, source)
+        read_comparison(problem, name, source)
     if guess is None and previous and method.search == "local" and list(previous.controls) == list(problem.controls):
         guess = previous
     solution = ocp.solve(problem, method, guess=guess, strict=False)
@@ -71,13 +67,20 @@ def _named(name: str, other: dict[str, Any]) -> str:
     return f"{name} ({', '.join(notes)})" if notes else name
 
 
+def _word(record: Record) -> str:
+    return "maximum" if record.results.get("sense") == "maximize" else "cost"
+
+
 def summary(record: Record) -> list[str]:
     results = record.results
-    lines = [f"cost {number(results['objective'], 7)} over a horizon of {number(results['horizon'])}"]
+    word = _word(record)
+    lines = [f"{word} {number(results['objective'], 7)} over a horizon of {number(results['horizon'])}"]
+    if design := results.get("design"):
+        lines += ["", *columns(["design", "value"], list(design.items()))]
     if others := results.get("comparison"):
         rows = [[_named(name, other), other["objective"]] for name, other in others.items()]
-        lines += ["", *columns(["policy", "cost"], [["optimal", results["objective"]], *rows], digits=7)]
-    lines.append("")
+        lines += ["", *columns(["policy", word], [["optimal", results["objective"]], *rows], digits=7)]
+    lines += [""] * bool(results["controls"])
     for name, values in results["controls"].items():
         digits = 5 - int(np.log10(max(map(abs, values)) or 1))
         shown = results.get("levels", {}).get(name) or [number(round(value, digits), 4) for value in values]
@@ -97,15 +100,16 @@ def figures(record: Record) -> Iterator[tuple[str, Any]]:
         return
     first = "optimal" if record.status == "verified" else f"last iterate ({record.status})"
     first = "feedback" if record.method["name"] == "receding-horizon" else first
-    runs = {f"{first}, cost {number(results['objective'], 4)}": tables["trajectory"]}
+    runs = {f"{first}, {_word(record)} {number(results['objective'], 4)}": tables["trajectory"]}
     for name, other in results.get("comparison", {}).items():
         mine = np.array(tables["comparison"]["(policy)"]) == name
-        label = f"{_named(name, other)}, cost {number(other['objective'], 4)}"
+        label = f"{_named(name, other)}, {_word(record)} {number(other['objective'], 4)}"
         runs[label] = {column: np.array(values)[mine] for column, values in tables["comparison"].items()}
     controls, limits = list(results["controls"]), results["limits"]
     held = controls if not record.method.get("control_degree") else []
-    states = list(dict.fromkeys([*limits, *results["states"]]))
+    scheduled = [name for name in tables["trajectory"] if name != "t" and name not in (*results["final"], *controls)]
+    states = list(dict.fromkeys([*limits, *results["states"], *scheduled]))
     shown = [name for name in states if name not in controls][: max(3, 9 - len(controls))] + controls
-    yield "policy", course(runs, shown, record.labels, held=held, limits=limits)
+    yield "policy", course(runs, shown, record.labels, held=held, limits=limits, events=results.get("events", ()))
     if outputs := [name for name in results["final"] if name not in shown and name not in results["states"]]:
         yield "outputs", course(runs, outputs, record.labels)

@@ -136,7 +136,10 @@ def figures(record: Record) -> Iterator[tuple[str, Any]]:
         yield "curves", figure
     if "trajectory" in tables:
         states = list(record.results["handover"]["end"]["state"])
-        yield "states", course({"": tables["trajectory"]}, states, labels, together=True)
+        yield (
+            "states",
+            course({"": tables["trajectory"]}, states, labels, together=True, events=record.results.get("events", ())),
+        )
     if "training" in tables:
         figure, grid = panels(2)
         for axes, name in zip(grid, ("objective", "rmse"), strict=True):

@@ -35,11 +35,15 @@ def run(scenario: Scenario, previous: Any = None) -> Simulation:
 def summary(record: Record) -> list[str]:
     results = record.results
     rows = [[name, results["final"][name], *results["peak"][name].values()] for name in results["states"]]
-    return columns(["state", "final", "peak", "at t"], rows)
+    lines = columns(["state", "final", "peak", "at t"], rows)
+    if "events" not in results:
+        return lines
+    fired = [[event["name"], event["time"]] for event in results["events"]]
+    return [*lines, "", *(columns(["event", "at t"], fired) if fired else ["No event fired."])]
 
 
 def figures(record: Record) -> Iterator[tuple[str, Any]]:
     table, states = record.tables["trajectory"], record.results["states"]
-    yield "states", course({"": table}, states, record.labels, together=True)
+    yield "states", course({"": table}, states, record.labels, together=True, events=record.results.get("events", ()))
     if outputs := [name for name in record.results["final"] if name not in states]:
         yield "outputs", course({"": table}, outputs, record.labels)

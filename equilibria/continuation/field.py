@@ -64,6 +64,7 @@ class Field:
     def __init__(self, model: Model, free: Mapping[str, Bounds] | None = None) -> None:
         if len(model.states) > MAX_STATES:
             raise InputError("model", f"this task takes up to {MAX_STATES} states, not {len(model.states)}.")
+        model.refuse_events("the study of steady states and cycles")
         self.bounds = dict(free or {})
         self.free = tuple(self.bounds)
         guesses = {name: bounds.start for name, bounds in self.bounds.items()}

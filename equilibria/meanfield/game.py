@@ -36,6 +36,7 @@ class Game:
         terminal_cost: Mapping[str, Any] | None = None,
     ) -> None:
         self.model, self.horizon = GroupedModel.of(model), positive("problem.horizon", horizon)
+        model.refuse_events("a mean field game")
         member = self.model.member
         self.places = tuple(state for state in member.states if any(state in move for move in member.rates))
         if not self.places:

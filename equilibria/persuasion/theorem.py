@@ -27,6 +27,7 @@ def constants(model: Model) -> dict[str, float]:
         raise InputError(
             "model.name", "this is for the model sis-persuasion; for your own, use the task complementarity."
         )
+    model.refuse_events("a stationary equilibrium")
     known = model.constants
     for name in NAMES:
         if name not in known:

@@ -104,6 +104,7 @@ class Epidemic:
                 raise InputError("model", f"the reporting game needs {contract}; this model has no {kind} {name}.")
         if len(model.states) > MAX_STATES:
             raise InputError("model", f"the reporting game takes at most {MAX_STATES} states.")
+        model.refuse_events("the reporting game")
         self.model, self.substeps = model, substeps
         self.equations = _equations(generations_of(model, inputs=BEHAVIOUR))
         self.p, self.start = self.equations.symbols.values(model), model.initial_state()

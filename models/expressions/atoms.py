@@ -13,11 +13,14 @@ from typing import Any
 
 import casadi as ca
 
-from .nodes import COMPARISONS, ONE, Call, Name, Node, Number, Product, Sum
+from .nodes import COMPARISONS, ONE, ZERO, Call, Name, Node, Number, Product, Sum
 
 # Below these, a logistic and an exponential are held still, so that their second derivatives cannot overflow. Each is
 # one bit off a round number, which tells it from a bound that a user wrote.
 LOGISTIC_GUARD, EXP_GUARD = GUARDS = math.nextafter(-200, 0), math.nextafter(-600, 0)
+
+# Two quantities, which are equal on the surface. A point's side of it is the sign of the first less the second.
+Surface = tuple[Node, Node]
 
 
 class Smoothness(enum.IntEnum):
@@ -87,22 +90,37 @@ ATOMS: dict[str, Atom] = {
     "if_else": Atom(ca.if_else, 3, _JUMP),
     "==": Atom(operator.eq, 2, _JUMP),
     **{sign: Atom(test, 2, _JUMP, _differences) for sign, test in _ORDERS.items()},
+    "and": Atom(lambda *tests: functools.reduce(operator.mul, tests), None),
+    "or": Atom(lambda *tests: 1 - functools.reduce(operator.mul, (1 - test for test in tests)), None),
+    "not": Atom(lambda test: 1 - test),
     "mean": Atom(over=Over.GROUPS),
     "variance": Atom(over=Over.GROUPS),
-    "integral": Atom(over=Over.TIME),
-    "final": Atom(over=Over.TIME),
+    **dict.fromkeys(("integral", "peak", "trough", "initial", "final"), Atom(over=Over.TIME)),
+    "at": Atom(arity=2, over=Over.TIME),
 }
 
 
+def surface_of(node: Node) -> tuple[Surface, int] | None:
+    """If the node depends only on which of two things is larger: those two, and -1 if it names them the other way."""
+    if not (isinstance(node, Call) and node.function in (*COMPARISONS, "step", "sign")):
+        return None
+    one, other = (*node.arguments, ZERO)[:2]
+    return ((one, other), 1) if str(one) >= str(other) else ((other, one), -1)
+
+
 def evaluate(node: Node, scope: Mapping[Any, Any], kind: Any = ca.SX) -> Any:
-    """The tree as CasADi symbols of a `kind`. `scope` holds each name, and each function over an axis as "name()"."""
+    """The tree as CasADi symbols of a `kind`. `scope` holds each name, and each function over an axis as "name()".
+
+    If it has "side()", that may put other arguments in the place of a call's.
+    """
     if isinstance(node, Name):
         return scope[node.name]
     if isinstance(node, Number):
         return kind(node.value)
     if isinstance(node, Call):
         function = ATOMS[node.function].evaluate or scope[f"{node.function}()"]
-        return function(*(evaluate(argument, scope, kind) for argument in node.arguments))
+        arguments = [evaluate(argument, scope, kind) for argument in node.arguments]
+        return function(*(scope["side()"](node, arguments) if "side()" in scope else arguments))
     assert isinstance(node, Sum | Product)
     result = None
     for sign, part in node.parts:

@@ -12,8 +12,8 @@ from typing import Any
 import casadi as ca
 
 from ..errors import InputError, listed, number, shown, unknown
-from .atoms import ATOMS, Over, Smoothness, evaluate
-from .nodes import Call, Node, Number
+from .atoms import ATOMS, Over, Smoothness, evaluate, surface_of
+from .nodes import COMPARISONS, Call, Name, Node, Number
 from .parse import MAX_LENGTH, parse
 from .tracing import trace
 
@@ -42,10 +42,20 @@ class Expression:
             value = number(key, source)
             return cls(repr(value), Number(value), key)
         text = text_of(key, source)
-        sides, senses = parse(text, key, over)
+        tree, senses = parse(text, key, over)
         if senses:
             raise InputError(key, f"expected a formula, got the comparison {shown(text)}; in parentheses it is 1 or 0.")
-        return cls(text, sides[0], key)
+        return cls(text, tree, key)
+
+    @classmethod
+    def condition(cls, key: str, source: Any, over: tuple[Over, ...] = ()) -> Expression:
+        """From a comparison, or several joined by and, or and not."""
+        if isinstance(source, Expression):
+            return source
+        tree = parse(text := text_of(key, source), key, over)[0]
+        if not any(map(surface_of, tree.walk())) and not isinstance(tree, Name | Call):
+            raise InputError(key, f"expected a comparison such as I > 0.1, got {shown(text)}.")
+        return cls(text, tree, key)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -86,15 +96,19 @@ class Constraint:
                 found.append(source)
                 continue
             text = text_of(key, source)
-            sides, senses = parse(text, key, over)
-            if not senses:
-                raise InputError(key, f"expected a comparison with <=, >= or ==, got {shown(text)}.")
-            for k, sense in enumerate(senses):
-                pair = [Expression.of(side, key) for side in sides[k : k + 2]]
+            tree, senses = parse(text, key, over)
+            if not senses or senses[0] not in COMPARISONS:
+                hint = " List constraints one by one." * bool(senses)
+                raise InputError(key, f"expected a comparison with <=, >= or ==, got {shown(text)}.{hint}")
+            for test, sense in zip(tree.children if len(senses) > 1 else [tree], senses, strict=True):
+                pair = [Expression.of(side, key) for side in test.children]
                 label = text if len(senses) == 1 else f"{pair[0].text} {sense} {pair[1].text}"
                 left, right = reversed(pair) if ">" in sense else pair
                 found.append(cls(label, left, right, sense == "=="))
         return tuple(found)
+
+    def rewritten(self, rule: Callable[[Node], Node]) -> Constraint:
+        return Constraint(self.text, self.left.rewritten(rule), self.right.rewritten(rule), self.equality)
 
     @functools.cached_property
     def excess(self) -> Expression:

@@ -117,8 +117,10 @@ class Call(Node):
         return Call(self.function, tuple(children))
 
     def __str__(self) -> str:
-        if self.function in COMPARISONS:
-            return f"({self.arguments[0]} {self.function} {self.arguments[1]})"
+        if self.function in (*COMPARISONS, "and", "or"):
+            return "(" + f" {self.function} ".join(map(str, self.arguments)) + ")"
+        if self.function == "not":
+            return f"(not ({self.arguments[0]}))"
         return f"{self.function}({', '.join(map(str, self.arguments))})"
 
 

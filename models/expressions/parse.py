@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import re
+from collections.abc import Callable
 
 from ..errors import InputError, number, shown, unknown
 from .atoms import ATOMS, Over
@@ -30,6 +31,7 @@ class _Parser:
         self.tokens = [(str(m.lastgroup), m.group().strip(), m.end()) for m in _TOKEN.finditer(self.text)]
         self.tokens.append(("end", "", len(self.text)))
         self.place = self.depth = 0
+        self.outermost: list[str] = []
 
     def fault(self, expected: str) -> InputError:
         kind, token, end = self.tokens[self.place]
@@ -44,11 +46,24 @@ class _Parser:
             return token
         return ""
 
-    def whole(self) -> tuple[list[Node], list[str]]:
-        found = self.chain()
+    def word(self, word: str) -> bool:
+        """Take a joining word. It is one only where a name could not stand, so a model may use it as a name too."""
+        (kind, token, _), (after, sign, _) = (
+            self.tokens[self.place],
+            self.tokens[min(self.place + 1, len(self.tokens) - 1)],
+        )
+        operand = sign == "(" or after == "number" or (after == "name" and sign not in ("and", "or"))
+        if kind == "name" and token == word and (word != "not" or operand):
+            self.place += 1
+            return True
+        return False
+
+    def whole(self) -> tuple[Node, list[str]]:
+        """The tree; and the signs of its comparisons or its joining word, if they stand outside parentheses."""
+        tree = self.inner()
         if self.tokens[self.place][0] != "end":
             raise self.fault("an operator such as *")
-        return found
+        return tree, self.outermost
 
     def chain(self) -> tuple[list[Node], list[str]]:
         sides, senses = [self.sum()], []
@@ -58,10 +73,27 @@ class _Parser:
         return sides, senses
 
     def inner(self) -> Node:
-        """A sum, or comparisons, which are worth 1 where they all hold and 0 elsewhere."""
+        """A sum, or a condition, which is worth 1 where it holds and 0 elsewhere."""
+        return self.joined("or", lambda: self.joined("and", self.negated))
+
+    def joined(self, word: str, part: Callable[[], Node]) -> Node:
+        parts = [part()]
+        while self.word(word):
+            parts.append(part())
+        if len(parts) == 1:
+            return parts[0]
+        self.outermost = [word]
+        return Call(word, tuple(parts))
+
+    def negated(self) -> Node:
+        negations = 0
+        while self.word("not"):
+            negations += 1
         sides, senses = self.chain()
         tests = tuple((1, Call(sense, (sides[k], sides[k + 1]))) for k, sense in enumerate(senses))
-        return Product(tests) if len(tests) > 1 else tests[0][1] if tests else sides[0]
+        tree = Product(tests) if len(tests) > 1 else tests[0][1] if tests else sides[0]
+        self.outermost = ["not"] if negations else senses
+        return Call("not", (tree,)) if negations % 2 else tree
 
     def sum(self) -> Node:
         terms = [(1, self.product())]
@@ -120,6 +152,6 @@ class _Parser:
 
 
 @functools.lru_cache(maxsize=2048)
-def parse(text: str, key: str, over: tuple[Over, ...]) -> tuple[list[Node], list[str]]:
-    """The sides of a formula or of a chain of comparisons, and the signs between them."""
+def parse(text: str, key: str, over: tuple[Over, ...]) -> tuple[Node, list[str]]:
+    """The tree, and what makes it a condition: nothing, the signs of a chain of comparisons, or a joining word."""
     return _Parser(text, key, over).whole()

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..compiled import Array, Kernel, column, compiled
-from ..dynamics import dynamics
+from ..dynamics import Dynamics, dynamics
 from ..errors import InputError
-from ..expressions import ATOMS, Call, Expression
+from ..expressions import ATOMS, Call, Expression, Smoothness, reach
 from ..model import Model
 from ..structure import Structure
 from .curves import Schedule
@@ -29,10 +30,11 @@ def merge(start: float, stop: float, *groups: Sequence[float] | Array) -> Array:
 def breakpoints(
     model: Model, start: float, stop: float, inputs: Sequence[str] = (), more: Sequence[Expression] = ()
 ) -> Array:
-    """From `start` to `stop`: the points of every schedule, and the switches of formulas such as `(t > 50)`."""
+    """From `start` to `stop`: the times of events and schedules, and the switches of formulas such as `(t > 50)`."""
+    schedules: list[Any] = event_times(model, inputs)
     if model.structure.clock:  # Whoever sets a clock knows where its switches lie.
-        return merge(start, stop)
-    schedules = [schedule.t for name, schedule in model.schedules.items() if name not in inputs]
+        return merge(start, stop, *schedules)
+    schedules += [schedule.t for name, schedule in model.schedules.items() if name not in inputs]
     sides = _switch_sides(model.structure, tuple(inputs), tuple(more))
     if sides is None:
         return merge(start, stop, *schedules)
@@ -54,6 +56,34 @@ def breakpoints(
     return merge(start, stop, high, *schedules)
 
 
+def timing_names(structure: Structure, more: Sequence[Expression] = ()) -> set[str]:
+    """The names that set the time of an event, of a measure, or of a jump that depends on time alone."""
+    moving, timed = structure.depending_on(structure.equations), structure.depending_on(["t"])
+    times = [time for event in structure.events for time in event.at or ()]
+    for node in (node for formula in (*structure.formulas, *more) for node in formula.tree.walk()):
+        if isinstance(node, Call) and node.function == "at":
+            times.append(Expression.of(node.arguments[1]))
+        elif isinstance(node, Call) and ATOMS[node.function].smoothness is Smoothness.JUMP:
+            switches = map(Expression.of, ATOMS[node.function].switches(*node.arguments))
+            times += [s for s in switches if moving.isdisjoint(s.names) and not timed.isdisjoint(s.names)]
+    return reach(times, structure.definitions)
+
+
+def event_times(model: Model, inputs: Sequence[str] = ()) -> list[Array]:
+    """The times of each event; none for one with a condition."""
+    if not model.events:
+        return []
+    symbols = dynamics(model.structure, inputs)
+    return _event_times(symbols)(symbols.values(model))
+
+
+@compiled
+def _event_times(symbols: Dynamics) -> Kernel:
+    return Kernel(
+        [symbols.p], [symbols.times_of(event) if event.at else column([]) for event in symbols.structure.events]
+    )
+
+
 @compiled
 def _switch_sides(structure: Structure, inputs: tuple[str, ...], more: tuple[Expression, ...]) -> Kernel | None:
     """The signs of the switches that depend on time alone."""
@@ -63,7 +93,7 @@ def _switch_sides(structure: Structure, inputs: tuple[str, ...], more: tuple[Exp
     defined = [formula for name, each in structure.definitions.items() if name not in inputs for formula in each]
     switches = {
         switch: formula.key
-        for formula in (*structure.equations.values(), *defined, *more)
+        for formula in (*structure.equations.values(), *defined, *(e.when for e in structure.events if e.when), *more)
         if not timed.isdisjoint(formula.names)
         for node in formula.tree.walk()
         if isinstance(node, Call)

@@ -59,6 +59,10 @@ def cautions(trajectory: Trajectory, tolerance: float = 1e-7) -> tuple[str, ...]
 def agreement(one: Trajectory, other: Trajectory, tolerance: float) -> Check:
     """The largest difference between two runs of a model, relative to each state's largest size."""
     times, states = spread(one.path.breaks, [0.3, 0.7, 1.0]).ravel(), one.model.states
+    if one.log.moments:  # Two runs may put a jump a rounding apart.
+        switches = np.array([moment.time for moment in one.log.moments])
+        nearest = np.searchsorted((switches[1:] + switches[:-1]) / 2, times)
+        times = times[(np.abs(times - switches[nearest]) > tolerance * (one.stop - one.start)) | (times == times[-1])]
     first, second = (run.symbols.decode(run.arguments(times)[1]) for run in (one, other))
     gap = _scaled(one, states, first, first - second, tolerance)
     row, k = np.unravel_index(np.argmax(gap), gap.shape)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ..compiled import Array, Kernel, column, compiled
+from ..compiled.intervals import enclose
+from ..compiled.tape import Tape
 from ..dynamics import Dynamics
 from ..expressions import ATOMS, Call, Expression, Name, Node, Over, evaluate
 from .trajectory import Trajectory
@@ -33,23 +37,63 @@ def integrands_in(formulas: Iterable[Expression]) -> list[Expression]:
 
 
 def measured(trajectory: Trajectory, formulas: Sequence[Expression]) -> Array:
-    """The value of each formula of measures and constants."""
-    measures, kernel = _outer(trajectory.symbols, tuple(formulas))
+    """The value of each formula of measures and constants. A time outside the run stands for the nearer end."""
+    outer, values = _outer(trajectory.symbols, tuple(formulas)), dict[Call, float]()
     integrals = dict(zip((integrand.tree for integrand in trajectory.integrands), trajectory.integrals, strict=True))
-    values = {measure: integrals[inner.tree] for measure, inner in measures.items() if measure.function == "integral"}
-    finals = {measure: inner for measure, inner in measures.items() if measure.function == "final"}
-    ends = trajectory.evaluate(list(finals.values()), trajectory.stop, trajectory.path.breaks[-2:].mean())
-    values |= dict(zip(finals, ends, strict=True))
-    return kernel(np.array([values[measure] for measure in measures]), trajectory.constants)[0]
+    ends = {"initial": (trajectory.start, None), "final": (trajectory.stop, trajectory.path.breaks[-2:].mean())}
+    for name, (time, near) in ends.items():
+        if chosen := {measure: inner for measure, inner in outer.measures.items() if measure.function == name}:
+            values |= dict(zip(chosen, trajectory.evaluate(list(chosen.values()), time, near), strict=True))
+    for measure, inner in outer.measures.items():
+        if measure.function == "integral":
+            values[measure] = integrals[inner.tree]
+        elif measure.function == "peak":
+            values[measure] = trajectory.peaks([inner])[0].value
+        elif measure.function == "trough":
+            values[measure] = -trajectory.peaks([Expression.of(-inner.tree)])[0].value
+        elif measure.function == "at":
+            time = trajectory.evaluate([Expression.of(measure.arguments[1], inner.key)], trajectory.start)[0]
+            values[measure] = trajectory.after([inner], time)[0]
+    return outer.kernel(np.array([values[measure] for measure in outer.measures]), trajectory.constants)[0]
 
 
-@compiled
-def _outer(symbols: Dynamics, formulas: tuple[Expression, ...]) -> tuple[dict[Call, Expression], Kernel]:
-    measures = measures_in(formulas)
-    values, names = ca.SX.sym("measure", len(measures)), {m: f"(measure {k})" for k, m in enumerate(measures)}
-    scope, found = dict(zip(names.values(), values.nonzeros(), strict=True)), []
-    for formula in formulas:
-        tree = formula.tree.rewrite(lambda node: Name(names[node]) if node in names else node)  # type: ignore[index]
-        known = {name: symbols.look_up(name, formula.key) for name in tree.names if name not in scope}
-        found.append(evaluate(tree, symbols.scope | known | scope))
-    return measures, Kernel([values, symbols.p], [column(found)])
+def trends(
+    symbols: Dynamics, formulas: Sequence[Expression], low: Array, high: Array, ranges: Any
+) -> list[dict[Call, int]]:
+    """For each formula and each of its measures: 1 if it surely rises with that, -1 if it surely falls, and else 0.
+
+    The constants lie between `low` and `high`, and a measured name within its `ranges`.
+    """
+    outer = _outer(symbols, tuple(formulas))
+    ends = [ranges.get(inner.text) if m.function != "integral" else None for m, inner in outer.measures.items()]
+    least, most = np.reshape([end or (-np.inf, np.inf) for end in ends], (-1, 2)).T
+    bottom, top = enclose(outer.slopes, np.append(least, low)[None], np.append(most, high)[None], np.zeros(0))[0]
+    signs = np.where(bottom >= 0, 1, np.where(top <= 0, -1, 0)).reshape(len(outer.measures), len(formulas)).T
+    return [
+        {m: int(sign) for m, sign in zip(outer.measures, row, strict=True) if m in measures_in([f])}
+        for f, row in zip(formulas, signs, strict=True)
+    ]
+
+
+class _Outer:
+    """Formulas as functions of their measures and of the constants."""
+
+    def __init__(self, symbols: Dynamics, formulas: tuple[Expression, ...]) -> None:
+        self.measures = measures_in(formulas)
+        names: dict[Node, Node] = {measure: Name(f"(measure {k})") for k, measure in enumerate(self.measures)}
+        self._values, self._p = ca.SX.sym("measure", len(names)), symbols.p
+        scope, found = dict(zip(map(str, names.values()), self._values.nonzeros(), strict=True)), []
+        for formula in formulas:
+            tree = formula.tree.rewrite(lambda node: names.get(node, node))
+            known = {name: symbols.look_up(name, formula.key) for name in tree.names if name not in scope}
+            found.append(evaluate(tree, symbols.scope | known | scope))
+        self._formulas = column(found)
+        self.kernel = Kernel([self._values, self._p], [self._formulas])
+
+    @functools.cached_property
+    def slopes(self) -> Tape:
+        jacobian = ca.densify(ca.jacobian(self._formulas, self._values))
+        return Tape(ca.Function("slopes", [ca.vertcat(self._values, self._p), ca.SX(0, 1)], [jacobian]))
+
+
+_outer = compiled(_Outer)

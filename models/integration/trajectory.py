@@ -17,6 +17,9 @@ from ..expressions import Expression, Name, Over
 from ..model import Model
 from ..results import Table
 from .curves import Curve, spread
+from .surfaces import Log
+
+_DRAWN = 2000  # switches that a table shows exactly
 
 
 class Peak(NamedTuple):
@@ -34,7 +37,8 @@ class Trajectory:
     inputs: Mapping[tuple[str, ...], Curve]
     first: Array
     last: Array
-    integrands: tuple[Expression, ...] = ()
+    integrands: tuple[Expression, ...]
+    log: Log
 
     @property
     def symbols(self) -> Dynamics:
@@ -81,6 +85,12 @@ class Trajectory:
     def constants(self) -> Array:
         return self.symbols.values(self.model)
 
+    def after(self, formulas: Sequence[Expression], time: float) -> Array:
+        """The formulas at a time, once whatever happens then has happened."""
+        instant = 1e-10 * (self.stop - self.start)
+        time = min(max(time, self.start + instant), self.stop)
+        return self.evaluate(formulas, time, min(time + instant, self.stop - instant))
+
     def sample(self, expression: Any, times: Any) -> Array:
         """An expression, as text or a Python function, at one time or many."""
         times = np.asarray(times, float)
@@ -125,12 +135,24 @@ class Trajectory:
     def peak(self) -> dict[str, Peak]:
         return dict(zip(self.names, self.peaks(self._formulas(self.names)), strict=True))
 
+    def events(self) -> list[dict[str, Any]]:
+        """The `name` and `time` of each firing, and the `groups` in which it fired if its condition is theirs."""
+        groups = np.array(self.model.structure.axis.groups)
+        return [
+            {"name": self.model.events[event].name, "time": moment.time}
+            | ({"groups": groups[mask].tolist()} if len(mask) > 1 else {})
+            for moment in self.log.moments
+            for event, mask in moment.firings
+        ]
+
     def times(self, points: int = 401) -> Array:
         """Times at which to tabulate: even ones, every break of an input, and more where the path is busy."""
         even = np.linspace(self.start, self.stop, points)
         busy = np.diff(self.path.breaks) < 2 * (even[1] - even[0])
         extra = [curve.breaks for curve in self.inputs.values()] + [spread(self.path.breaks, [0, 0.5])[busy].ravel()]
-        times = np.concatenate([even, *extra])
+        # A jump is drawn upright if the instant before it is there too.
+        switches = np.array([moment.time for moment in self.log.moments[:_DRAWN]])
+        times = np.concatenate([even, *extra, switches, switches - 1e-7 * (self.stop - self.start)])
         times = np.sort(times[(times >= self.start) & (times <= self.stop)])
         return times[np.diff(times, prepend=-np.inf) > 1e-9 * (self.stop - self.start)]
 

@@ -14,7 +14,9 @@ import numpy as np
 from ...models.bounds import Bounds
 from ...models.compiled import Array
 from ...models.dynamics import coordinates_of, dynamics
-from ...models.integration.breakpoints import breakpoints
+from ...models.expressions import ZERO
+from ...models.integration.breakpoints import breakpoints, merge
+from ...models.integration.surfaces import surfaces_in
 from ...models.model import Model
 from .problem import Controls
 from .system import System, Terms, system_of
@@ -34,6 +36,7 @@ class Bolza:
     horizon: float
     windows: int | None
     terms: Terms
+    knots: tuple[float, ...] = ()  # the ends of its phases, once it has been cut into any
 
     @property
     def system(self) -> System:
@@ -55,7 +58,26 @@ class Bolza:
     @functools.cached_property
     def breakpoints(self) -> Array:
         stop = self.start + self.horizon
-        return breakpoints(self.model, self.start, stop, tuple(self.controls), self.terms.formulas)
+        found = breakpoints(self.model, self.start, stop, tuple(self.controls), self.terms.formulas)
+        return merge(self.start, stop, found, self.knots)
+
+    @functools.cached_property
+    def hybrid(self) -> bool:
+        """Whether it switches at times that depend on what is chosen, so that it must be cut into phases."""
+        structure = self.model.structure
+        clocked = ["t", *self.model.schedules] if structure.clock else []
+        moving = structure.depending_on([*structure.equations, *clocked], self.controls)
+        steered = structure.depending_on(self.controls, self.controls)
+        surfaces = surfaces_in(self.system.symbols, self.terms.formulas, moving)
+        held = any(steered.isdisjoint((*one.names, *other.names)) for one, other in surfaces)
+        return not self.knots and (held or any(event.when for event in structure.events))
+
+    def with_design(self, design: Mapping[str, Bounds]) -> Bolza:
+        """The same, with these designs as new states."""
+        if not design:
+            return self
+        model = self.model.with_states(dict.fromkeys(design, ZERO), {name: b.start for name, b in design.items()})
+        return dataclasses.replace(self, model=model, design={**self.design, **design})
 
     def first(self, design: Array | None = None) -> Array:
         """The initial state in the model's coordinates, by default under the guess of the design."""

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...models.compiled import Array
-from ...models.expressions import Expression
-from ...models.integration.adaptive import integrate
+from ...models.expressions import Constraint, Expression, Name, Number
 from ...models.integration.checks import sanity
-from ...models.integration.measures import integrands_in, measured
+from ...models.integration.measures import measured
 from ...models.integration.trajectory import Trajectory
 from ...models.progress import phase
 from ...models.results import Check
+from .following import follow
 from .normal_form import NormalForm
 from .plan import Plan, Policy, Scales, window_of
 from .reductions import Reduction
@@ -47,23 +49,15 @@ class Trial:
         return Check("objective", abs(self.cost - claimed) / self.scales.cost, tolerance, detail)
 
 
-def follow(asked: NormalForm, policy: Policy, tolerance: float = 1e-11) -> Trajectory:
-    """An adaptive simulation of the problem as it was asked. It shares only the model's equations with the program."""
-    integrands = integrands_in([asked.objective, *(rule.excess for rule in asked.constraints)])
-    inputs = {tuple(asked.controls): policy.curve}
-    stop = float(policy.mesh[-1])
-    return integrate(asked.model, stop, start=asked.start, inputs=inputs, integrands=integrands, tolerance=tolerance)
-
-
 def try_out(reduction: Reduction, tolerance: float, policy: Policy) -> Trial:
     """Raises `SolveError` if the model cannot be simulated under this policy. The reduction lends only the scales."""
     with phase("verify"):
         asked = reduction.asked
         trajectory = follow(asked, policy, min(1e-10, tolerance * 1e-3))
-        form, posed = reduction.pose(policy)
+        form, posed = reduction.usual, reduction.pose(policy)
         scales = scales_of(Plan(form, posed, trajectory.states) if form.model is asked.model else simulate(form, posed))
         sizes = dict(zip((rule.text for rule in form.terms.constraints), scales.constraints, strict=True))
-        cost, *ends = measured(trajectory, [asked.objective, *(rule.excess for rule in asked.constraints)])
+        cost, *ends = measured(trajectory, asked.goals)
         worst = [
             max(trajectory.peaks([rule.excess, *[Expression.of(-rule.excess.tree)] * rule.equality]))
             for rule in asked.path
@@ -79,7 +73,7 @@ def try_out(reduction: Reduction, tolerance: float, policy: Policy) -> Trial:
 
 
 def admissible(asked: NormalForm, policy: Policy, scale: Array) -> Check:
-    """Whether the controls keep to their bounds, levels, windows and rates, and the horizon to its bounds."""
+    """Whether the controls keep to their bounds, levels, windows and rates, and design and horizon to their bounds."""
     controls, values, steps = asked.controls, policy.coefficients, np.diff(policy.mesh)[:, None]
     faults = {"bounds": np.maximum(controls.low - values, values - controls.high).max(axis=(0, 1))}
     faults["levels"] = np.array(
@@ -104,6 +98,24 @@ def admissible(asked: NormalForm, policy: Policy, scale: Array) -> Check:
         for kind, row in faults.items()
         for name, value in zip(controls, row / scale, strict=True)
     ]
+    for (name, bounds), value in zip(asked.design.items(), policy.design, strict=True):
+        off = max(bounds.min - value, value - bounds.max, 0)
+        found.append((off / (abs(value) + off) if off else 0.0, f"the bounds of {name}"))
     low, high = asked.horizons.min, asked.horizons.max
     worst, what = max([*found, (max(low - policy.horizon, policy.horizon - high, 0) / policy.horizon, "the horizon")])
     return Check("controls", worst, VIOLATION, f"breaks {what}" if worst > VIOLATION else "")
+
+
+def ranges_left(asked: NormalForm, trial: Trial) -> list[Constraint]:
+    """As path constraints, the ends of the model's ranges that a policy passes, and that are not constraints yet."""
+    if all(check.passed for check in trial.others):
+        return []
+    rules = []
+    for name, ends in asked.model.ranges.items():
+        value, (low, high) = Expression.of(Name(name)), (Expression.of(Number(end)) for end in ends)
+        rules += [Constraint(f"range {name} >= {ends[0]:g}", low, value, False)] * math.isfinite(ends[0])
+        rules += [Constraint(f"range {name} <= {ends[1]:g}", value, high, False)] * math.isfinite(ends[1])
+    rules = [rule for rule in rules if rule not in asked.path]
+    excess = trial.trajectory.scan([rule.excess for rule in rules])[1] if rules else np.zeros((1, 1, 0))
+    broken = excess.max(axis=(0, 1)) > VIOLATION / 10 * np.abs(excess).max(axis=(0, 1))
+    return list(itertools.compress(rules, broken))

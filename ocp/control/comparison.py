@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ...models.errors import InputError, SolveError, shown, table
+from ...models.bounds import Bounds
+from ...models.errors import InputError, SolveError, number, shown, table
 from ...models.integration.breakpoints import merge
 from .certificate import VIOLATION, try_out
 from .methods import Method
-from .normal_form import NormalForm, normalise
+from .normal_form import normalise
 from .plan import Policy
 from .problem import Problem
 from .reductions import Reduction
@@ -30,10 +31,15 @@ def compare(solution: Solution, policies: Mapping[str, Any]) -> Solution:
 
     Each name gives "best-constant", or a table with a number, a list or a schedule for each control.
     """
-    problem = dataclasses.replace(solution.problem, horizon=solution.horizon)
+    design = {name: Bounds(b.min, b.max, solution.design[name]) for name, b in solution.problem.design.items()}
+    problem = (
+        dataclasses.replace(solution.problem, horizon=solution.horizon, design=design)
+        if design or solution.problem.controls
+        else solution.problem
+    )
     reduction, method, others = Reduction(normalise(problem)), solution._settings, {}
     for name, source in table("problem.compare", policies).items():
-        policy = read_comparison(reduction.asked, name, source) or _best_constant(problem, method)
+        policy = read_comparison(problem, name, source) or _best_constant(problem, method)
         try:
             trial = try_out(reduction, method.tolerance, policy)
         except SolveError as error:
@@ -41,32 +47,40 @@ def compare(solution: Solution, policies: Mapping[str, Any]) -> Solution:
                 solution, warnings=(*solution.warnings, f"'{name}' is left out. {error.message}")
             )
         else:
-            others[name] = trial.cost, trial.violation <= VIOLATION, trial.trajectory
+            others[name] = reduction.asked.sign * trial.cost, trial.violation <= VIOLATION, trial.trajectory
     return dataclasses.replace(solution, _others=others)
 
 
-def read_comparison(asked: NormalForm, name: str, source: Any) -> Policy | None:
-    """The policy that a user wrote; None for the best constant one."""
-    key, mesh = f"problem.compare.{name}", asked.start + np.array([0, asked.horizons.start])
+def read_comparison(problem: Problem, name: str, source: Any) -> Policy | None:
+    """The policy that a user wrote, with the guess of each design left out; None for the best constant one."""
+    key, mesh = (
+        f"problem.compare.{name}",
+        problem.start + np.array([0, problem.horizon.start if problem.free else problem.horizon]),
+    )
     if isinstance(source, str):
         if source != BEST_CONSTANT:
             raise InputError(key, f'expected "{BEST_CONSTANT}" or a table of controls, got {shown(source)}.')
         return None
-    if missing := [control for control in asked.controls if control not in table(key, source, asked.controls)]:
+    given = table(key, source, [*problem.controls, *problem.design])
+    design = [number(f"{key}.{n}", given.pop(n, b.start), b.min, b.max) for n, b in problem.design.items()]
+    if missing := [control for control in problem.controls if control not in given]:
         raise InputError(key, f"give a value for {missing[0]} too.")
-    read_policy(asked.controls, key, source, mesh, 1)
+    read_policy(problem.controls, key, source := given, mesh, 1)
     for value in source.values():
         times = value.get("t") if isinstance(value, Mapping) else getattr(value, "t", None)
         mesh = merge(
             mesh[0], mesh[-1], mesh, np.linspace(mesh[0], mesh[-1], np.size(value) + 1) if times is None else times
         )
-    return read_policy(asked.controls, key, source, mesh, 1)
+    return read_policy(problem.controls, key, source, mesh, 1).with_design(design)
 
 
 def _best_constant(problem: Problem, method: Method) -> Policy:
     """The best of a grid of constant policies, polished if its controls are continuous."""
     problem = dataclasses.replace(problem, windows=1)
     form = Reduction(normalise(problem)).usual
+    if form.design or form.hybrid:
+        found = solve(problem, Method(solver=method.solver, tolerance=1e-4), strict=False)
+        return found._need(found._policy)
     count = max(2, int(128 ** (1 / len(problem.controls))))
     axes = [
         c.values or np.linspace(low, high, count)

@@ -35,7 +35,7 @@ class Policy:
 
     @classmethod
     def steps(cls, mesh: Array, values: Any) -> Policy:
-        return cls(mesh, np.asarray(values, float).reshape(len(mesh) - 1, 1, -1))
+        return cls(mesh, np.reshape(np.asarray(values, float), (len(mesh) - 1, 1, np.size(values) // (len(mesh) - 1))))
 
     @classmethod
     def constant(cls, mesh: Array, values: Array) -> Policy:
@@ -71,6 +71,13 @@ class Policy:
     def on(self, mesh: Array, degree: int) -> Policy:
         """The nearest policy on another mesh; the same one if that mesh is finer and the degree no lower."""
         return Policy.through(mesh, self.curve.on(mesh, lobatto(degree))).with_design(self.design)
+
+    def joined(self) -> Policy:
+        """The same policy without the mesh points across which it holds still, at which an integrator need not stop."""
+        values = self.coefficients
+        still = (values[1:] == values[:-1, :1]).all(axis=(1, 2)) & (values[:-1] == values[:-1, :1]).all(axis=(1, 2))
+        kept = np.append(True, ~still)
+        return Policy(self.mesh[np.append(kept, True)], values[kept], self.design)
 
     def with_design(self, design: Any) -> Policy:
         return Policy(self.mesh, self.coefficients, np.asarray(design, float))

@@ -6,14 +6,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import InitVar, dataclass
+from dataclasses import KW_ONLY, InitVar, dataclass
 from typing import Any
 
 import numpy as np
 
 from ...models.bounds import Bounds
 from ...models.errors import InputError, count, listed, number, positive, shown, table, unknown
-from ...models.expressions import Constraint, Expression
+from ...models.expressions import Constraint, Expression, Over
 from ...models.groups import ACROSS
 from ...models.model import Model, check_name
 
@@ -21,6 +21,8 @@ MAX_STATES = 300
 MAX_CONTROLS = 200
 MAX_INTERVALS = 20_000
 MAX_LEVELS = 1000
+_ANY = (-math.inf, math.inf)
+_MEASURED = (Over.GROUPS, Over.TIME)
 
 
 @dataclass(frozen=True)
@@ -89,19 +91,39 @@ class Controls(dict[str, Control]):
         return self.each("max")
 
 
+class Constraints(tuple[Constraint, ...]):
+    """All the constraints of a problem. Its `own` are those that were given under this name."""
+
+    own: tuple[Constraint, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Choose the `controls`, which are parameters of the model, to minimise ∫ running_cost dt + terminal_cost.
+    """Choose `controls` over time and a `design` once, for the best objective within the constraints.
 
-    `horizon` is the length of time from `start`, or its bounds if it is free. With `windows`, each control holds
-    still in each of that many equal periods. `path` constraints hold at all times and `final` ones at the end. In
-    an `integral` constraint such as "v <= 10", each side that varies is integrated over the horizon. `parameters`
-    sets parameters of the model and adds names that only the costs and constraints use.
+    The measures of a path are `integral(e)`, `peak(e)`, `trough(e)`, `initial(e)`, `final(e)` and `at(e, time)`.
+
+    Args:
+        model: The model. Its ranges bind the policy as `path` does.
+        controls: Parameters that may vary in time, each with its bounds or a `Control`.
+        horizon: The length of time from `start`, or its bounds if it is free.
+        windows: The number of equal periods in which each control holds still.
+        running_cost: With `terminal_cost`, short for minimize = "integral(running_cost) + final(terminal_cost)".
+        terminal_cost: See `running_cost`.
+        path: Comparisons that hold at all times.
+        final: Comparisons that hold at the end.
+        integral: Comparisons such as "v <= 10", in which each side that varies is integrated.
+        start: The first time.
+        parameters: Values for the model's parameters, and for names that only this problem uses.
+        design: Constants to choose, each with its bounds: parameters, or states for their initial values.
+        minimize: An expression of measures, parameters, the design and `horizon`.
+        maximize: The same, in place of `minimize`.
+        constraints: Comparisons of such expressions. Read back, it holds `path`, `final` and `integral` too.
     """
 
     model: Model
-    controls: Mapping[str, Any]
-    horizon: Any
+    controls: Any = None
+    horizon: Any = None
     windows: int | None = None
     running_cost: Any = 0.0
     terminal_cost: Any = 0.0
@@ -110,27 +132,33 @@ class Problem:
     integral: Any = ()
     start: float = 0.0
     parameters: InitVar[Mapping[str, Any] | None] = None
+    _: KW_ONLY
+    design: Any = None
+    minimize: Any = None
+    maximize: Any = None
+    constraints: Any = ()
 
     def __post_init__(self, parameters: Mapping[str, Any] | None) -> None:
         if not isinstance(self.model, Model):
             raise InputError("model", f"expected a Model, got {shown(self.model)}.")
         if len(self.model.states) > MAX_STATES:
             raise InputError("model", f"optimal control takes up to {MAX_STATES} states, not {len(self.model.states)}.")
+        if self.horizon is None:
+            raise InputError("problem.horizon", "missing: give the length of time, or its bounds.")
         fields = vars(self)
-        for name in ("running_cost", "terminal_cost"):
-            fields[name] = Expression.read(f"problem.{name}", fields[name], ACROSS)
-        for name in ("path", "final", "integral"):
-            fields[name] = Constraint.read_all(f"problem.{name}", fields[name], ACROSS)
+        fields.update(read_goals(fields))
         fields["start"] = number("problem.start", self.start)
         fields["horizon"] = _read_horizon(self.horizon)
         if self.windows is not None:
             fields["windows"] = count("problem.windows", self.windows, 1, MAX_INTERVALS)
-        if not (self.running_cost.names or self.terminal_cost.names or (self.free and self.running_cost.value({}))):
-            raise InputError("problem.running_cost", "there is nothing to minimise: give a running or a terminal cost.")
+        self._check_objective()
         used = [name for formula in self.formulas for name in formula.names]
         if parameters:
             fields["model"] = self.model.adding_parameters(parameters, used)
         fields["controls"] = self._read_controls(used)
+        fields["design"] = self._read_design(used)
+        if not (self.controls or self.design or self.free):
+            raise InputError("problem.controls", "missing: there is nothing to choose; give controls or a design.")
 
     @property
     def free(self) -> bool:
@@ -138,33 +166,65 @@ class Problem:
         return isinstance(self.horizon, Bounds)
 
     @property
-    def constraints(self) -> tuple[Constraint, ...]:
-        return (*self.path, *self.final, *self.integral)
-
-    @property
     def formulas(self) -> list[Expression]:
-        sides = [side for rule in self.constraints for side in (rule.left, rule.right)]
-        return [self.running_cost, self.terminal_cost, *sides]
+        return formulas_of(vars(self))
 
     def changed(self, parameters: Any = None, initial: Any = None, **fields: Any) -> Problem:
         """A copy with other parameters, another initial state, or other fields."""
         model = self.model.with_initial(initial) if initial else self.model
         return dataclasses.replace(self, **({"model": model, "parameters": parameters} | fields))
 
+    def _check_objective(self) -> None:
+        costs = [cost for cost in (self.running_cost, self.terminal_cost) if cost.names or cost.value({})]
+        if len(given := [*filter(None, (self.minimize, self.maximize)), *costs[:1]]) > 1:
+            raise InputError(given[0].key, f"give one objective: this excludes {given[1].key.partition('.')[2]}.")
+        timed = self.free and self.running_cost in costs
+        if not (timed or any(cost.names for cost in (*given, *costs))):
+            reason = "there is nothing to minimise: give a running or a terminal cost, or minimize or maximize."
+            raise InputError(given[0].key if given else "problem.running_cost", reason)
+
+    def _check_parameter(self, key: str, name: Any, used: list[str], role: str) -> None:
+        model, axis = self.model, self.model.structure.axis
+        computed = {"t", *model.structure.equations, *model.structure.outputs, *axis.mixing, *axis.totals}
+        known = [other for other in (*model.parameter_names, *used) if axis.split(other)[0] not in computed]
+        if (stem := axis.split(check_name(key, name))[0]) in computed:
+            raise InputError(key, f"{name} follows from the equations; {role}.")
+        if stem not in {axis.split(other)[0] for other in known}:
+            raise unknown(key, "parameter", name, known)
+
+    def _read_design(self, used: list[str]) -> dict[str, Bounds]:
+        """Each with a guess: the one given, or else the nearest to the model's own value."""
+        model, design, given = self.model, {}, table("problem.design", self.design or {})
+        if len(given) > MAX_CONTROLS:
+            raise InputError("problem.design", f"expected up to {MAX_CONTROLS} design variables, got {len(given)}.")
+        values = model.values_at_start() if given else {}
+        for name, source in given.items():
+            key = f"problem.design.{name}"
+            bounds = Bounds.read(key, source)
+            if name in self.controls or any(control.levels for control in self.controls.values()):
+                other = "a control already" if name in self.controls else "not to be had beside a control with levels"
+                raise InputError(key, f"a design of {name} is {other}.")
+            if name in model.states:
+                low, high = (
+                    number(key, end, *model.ranges.get(name, _ANY), infinite=True) for end in (bounds.min, bounds.max)
+                )
+                start = model.initial.get(name)
+                own = start.value(values) if start and values.keys() >= set(start.names) else None
+            else:
+                self._check_parameter(key, name, used, "a design must be a parameter, or a state for its initial value")
+                model.check_range(key, name, bounds.min, bounds.max)
+                low, high, own = bounds.min, bounds.max, values.get(name)
+            guess = bounds.start if bounds.guess is not None or own is None else min(max(own, low), high)
+            design[name] = Bounds(low, high, guess)
+        return design
+
     def _read_controls(self, used: list[str]) -> Controls:
-        model, controls, axis = self.model, Controls(), self.model.structure.axis
-        given = table("problem.controls", self.controls)
-        if not 1 <= len(given) <= MAX_CONTROLS:
+        model, controls, given = self.model, Controls(), table("problem.controls", self.controls or {})
+        if len(given) > MAX_CONTROLS:
             raise InputError("problem.controls", f"expected from 1 to {MAX_CONTROLS} controls, got {len(given)}.")
-        computed = {"t", *model.structure.equations, *(axis.split(name)[0] for name in model.output_names)}
-        known = [name for name in (*model.parameter_names, *used) if axis.split(name)[0] not in computed]
-        stems = {axis.split(name)[0] for name in known}
         for name, source in given.items():
             key = f"problem.controls.{name}"
-            if (stem := axis.split(check_name(key, name))[0]) in computed:
-                raise InputError(key, f"{name} follows from the equations; a control must be a parameter.")
-            if stem not in stems:
-                raise unknown(key, "parameter", name, known)
+            self._check_parameter(key, name, used, "a control must be a parameter")
             if any(name in formula.names for formula in model.initial.values()):
                 raise InputError(key, f"an initial value uses {name}, so it cannot vary in time.")
             control = controls[name] = Control.read(key, source)
@@ -172,6 +232,28 @@ class Problem:
             if control.levels is not None and self.free:
                 raise InputError(key, "a control with levels needs a fixed horizon.")
         return controls
+
+
+def read_goals(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The objective and the constraints among a problem's fields, as formulas."""
+    found: dict[str, Any] = {
+        name: Expression.read(f"problem.{name}", given[name], ACROSS) for name in ("running_cost", "terminal_cost")
+    }
+    for name in ("minimize", "maximize"):
+        found[name] = None if given[name] is None else Expression.read(f"problem.{name}", given[name], _MEASURED)
+    for name in ("path", "final", "integral"):
+        found[name] = Constraint.read_all(f"problem.{name}", given[name], ACROSS)
+    own = Constraint.read_all(
+        "problem.constraints", getattr(given["constraints"], "own", given["constraints"]), _MEASURED
+    )
+    found["constraints"] = Constraints((*found["path"], *found["final"], *found["integral"], *own))
+    found["constraints"].own = own
+    return found
+
+
+def formulas_of(goals: Mapping[str, Any]) -> list[Expression]:
+    costs = [goals[name] for name in ("running_cost", "terminal_cost", "minimize", "maximize") if goals[name]]
+    return [*costs, *(side for rule in goals["constraints"] for side in (rule.left, rule.right))]
 
 
 def _read_horizon(source: Any) -> float | Bounds:

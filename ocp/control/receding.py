@@ -14,7 +14,8 @@ from ...models.model import Model
 from ...models.progress import Stopwatch, progress
 from ...models.results import Result, Table
 from .answer import Answer
-from .certificate import follow, try_out
+from .certificate import try_out
+from .following import follow
 from .methods import Method
 from .normal_form import normalise
 from .plan import Policy
@@ -43,12 +44,15 @@ class RecedingHorizon:
     """A controller for a problem with windows. Each call of `step` plans over the problem's horizon from now.
 
     The program is built once. The first plan uses the method's search; later ones start from the last plan, moved on
-    by one window. Final and integral constraints apply to each plan anew.
+    by one window. Constraints on measures apply to each plan anew. Events fire in the plans as in the plant; only the
+    first plan takes a condition that holds already as having turned true.
     """
 
     def __init__(self, problem: Problem, method: Method | None = None) -> None:
         if problem.windows is None or problem.free:
             raise InputError("problem.windows", "a receding horizon needs windows and a fixed horizon.")
+        if problem.design:
+            raise InputError("problem.design", "a receding horizon chooses anew at each step, so it takes no design.")
         self.problem, self.method = problem, method or Method()
         self.period: float = problem.horizon / problem.windows
         self.plan: Solution | None = None
@@ -85,7 +89,8 @@ class RecedingHorizon:
             )
             guess = dataclasses.replace(last, _policy=moved)
             local = dataclasses.replace(last._settings, search="local")
-            self.plan = solve(last.problem.changed(parameters, state, start=now, controls=controls), local, guess=guess)
+            problem = last.problem.changed(model=last.problem.model.resumed())
+            self.plan = solve(problem.changed(parameters, state, start=now, controls=controls), local, guess=guess)
         return {name: float(values[0]) for name, values in self.plan.controls.items()}
 
     def run(self, steps: int, plant: Model | None = None, *, strict: bool = True) -> ClosedLoop:
@@ -102,7 +107,9 @@ class RecedingHorizon:
             for n, v in model.parameters.items()
             if plant and n not in plant.parameter_names and any(n in f.names for f in self.problem.formulas)
         }
-        world = self.problem.changed(extra, model=plant or model, horizon=self.period, windows=1, final=(), integral=())
+        world = self.problem.changed(
+            extra, model=plant or model, horizon=self.period, windows=1, final=(), integral=(), constraints=()
+        )
         state, applied, failure = dict(zip(world.model.states, world.model.first_state(), strict=True)), [], None
         for k in range(steps):
             now = world.start + k * self.period
@@ -114,7 +121,9 @@ class RecedingHorizon:
                 if not applied:
                     raise
                 break
-            asked = normalise(world.changed(initial=state, start=now))
+            asked = normalise(
+                world.changed(model=world.model.resumed() if k else world.model).changed(initial=state, start=now)
+            )
             final = follow(asked, Policy.steps(now + np.array([0, self.period]), applied[-1])).final()
             state = {
                 name: float(np.clip(final[name], *world.model.ranges.get(name, (-np.inf, np.inf)))) for name in state

@@ -56,16 +56,17 @@ class Refinement:
     def __init__(self, reduction: Reduction, method: Method, shortfall: Shortfall | None = None) -> None:
         """With a `shortfall` known already, the controls' mesh is left alone and only the integration is refined."""
         self.reduction, self.method, self.tolerance, self.shortfall = reduction, method, method.tolerance, shortfall
-        system = reduction.usual.system
         # The states' errors, summed over the intervals and relative to their sizes, that the constraints can bear.
-        self.state_target = VIOLATION if system.constrains_states or system.integrals else np.inf
+        self.state_target = np.inf
         self.cost_target = self.tolerance / 4
         self.share = 1.0  # of the gap that is thought to be a true loss
         self.history: list[tuple[float, float, int]] = []  # cost, gap and switches of each round
 
     def run(self, iterate: Iterate) -> Refined:
         """Raises `SolveError` if the last policy cannot be simulated."""
-        rounds = 0
+        rounds, system = 0, iterate.plan.form.system
+        if system.constrains_states or system.integrals:
+            self.state_target = VIOLATION
         while True:
             shape, trial = self._shape_errors(iterate), None
             error = float(shape.sum() + abs(iterate.cost_errors.sum()) / iterate.scales.cost)
@@ -127,7 +128,7 @@ class Refinement:
     def _shape_errors(self, iterate: Iterate) -> Array:
         """What each interval loses because its control is a polynomial, relative to the objective."""
         policy = iterate.plan.policy
-        if iterate.plan.form.windows:
+        if iterate.plan.form.windows or not iterate.plan.form.controls:
             return np.zeros(policy.intervals)
         gap = gap_of(iterate)
         whole, distant = (part / iterate.scales.cost for part in gap)

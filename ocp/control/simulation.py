@@ -13,6 +13,7 @@ from ...models.errors import SolveError
 from ...models.integration.adaptive import integrate
 from ...models.integration.breakpoints import merge
 from ...models.integration.curves import Curve
+from ...models.integration.trajectory import Trajectory
 from ..nlp.collocation import scheme, split
 from .bolza import Bolza
 from .plan import Plan, Policy, Scales
@@ -34,7 +35,7 @@ class Rating(NamedTuple):
 def even_mesh(form: Bolza, intervals: int) -> Array:
     """Equal intervals, cut again at the model's breakpoints."""
     even = form.start + np.linspace(0, form.horizon, intervals + 1)
-    return merge(even[0], even[-1], even, form.breakpoints) if form.system.timed else even
+    return merge(even[0], even[-1], even, form.breakpoints) if form.system.timed or form.knots else even
 
 
 def steps_needed(form: Bolza) -> int:
@@ -75,22 +76,53 @@ def simulate(form: Bolza, policy: Policy, substeps: int = 4) -> Plan:
     policy = dataclasses.replace(
         policy, coefficients=np.clip(policy.coefficients, form.controls.low, form.controls.high)
     )
-    if is_stiff(form):
-        return Plan(form, policy, _adaptively(form, policy), substeps)
-    lengths = np.abs(np.diff(form.true_times(policy.mesh, policy.design)))
-    counts = np.clip(np.ceil(3 * steps_needed(form) * lengths / form.horizon).astype(int), 4, 4 * _STIFF)
-    return Plan(form, policy, march(form.system, policy, counts, form.first(policy.design), form.p)[0], substeps)
+    if form.hybrid or is_stiff(form):
+        path = _adaptively(form, policy)
+    else:
+        lengths = np.abs(np.diff(form.true_times(policy.mesh, policy.design)))
+        counts = np.clip(np.ceil(3 * steps_needed(form) * lengths / form.horizon).astype(int), 4, 4 * _STIFF)
+        path = march(form.system, policy, counts, form.first(policy.design), form.p)[0]
+    plan = Plan(form, policy, path, substeps)
+    return _under_its_peaks(plan) if form.terms.ceilings else plan
+
+
+def trajectory_of(form: Bolza, policy: Policy, tolerance: float) -> Trajectory:
+    """Raises `SolveError` if the model cannot be followed."""
+    state = form.system.symbols.decode(form.first(policy.design))
+    inputs = {tuple(form.controls): (policy if form.knots else policy.joined()).curve}
+    watched = form.terms.formulas if form.hybrid else ()
+    return integrate(
+        form.model, policy.mesh[-1], start=form.start, state=state, inputs=inputs, watched=watched, tolerance=tolerance
+    )
 
 
 def _adaptively(form: Bolza, policy: Policy) -> Curve:
-    first = form.first(policy.design)
-    state, inputs = form.system.symbols.decode(first), {tuple(form.controls): policy.curve}
     try:
-        return integrate(
-            form.model, policy.mesh[-1], start=form.start, state=state, inputs=inputs, tolerance=1e-6
-        ).states
+        return trajectory_of(form, policy, 1e-6).states
     except SolveError:
-        return Curve.steps(policy.mesh[[0, -1]], np.nan * first)
+        return Curve.steps(policy.mesh[[0, -1]], np.nan * form.first(policy.design))
+
+
+def _under_its_peaks(plan: Plan) -> Plan:
+    """The plan with each designed ceiling moved onto the peak that it stands for."""
+    form, design, coefficients = plan.form, plan.policy.design.copy(), plan.path.coefficients.copy()
+    with np.errstate(invalid="ignore", over="ignore"):
+        gaps = np.nan_to_num(_worst_excess(_sampled(plan)), posinf=0, neginf=0)
+    for name, gap in zip(form.terms.ceilings, gaps, strict=False):
+        k = list(form.design).index(name)
+        design[k] += gap
+        coefficients[:, 0, form.system.designed[k]] += gap
+    return Plan(form, plan.policy.with_design(design), Curve(plan.path.breaks, coefficients), plan.substeps)
+
+
+def _sampled(plan: Plan) -> Plan:
+    """The plan on a mesh that is fine enough to rate it."""
+    mesh = split(plan.policy.mesh, max(1, min(steps_needed(plan.form), 512) // (2 * plan.policy.intervals)))
+    return plan.on(merge(mesh[0], mesh[-1], mesh, plan.path.breaks) if plan.form.hybrid else mesh)
+
+
+def _worst_excess(plan: Plan) -> Array:
+    return path_excess(plan, np.linspace(0, 1, 9)).max(axis=(0, 1)) if plan.form.system.paths else np.zeros(0)
 
 
 def quadratures(plan: Plan) -> Array:
@@ -123,10 +155,8 @@ def violations(system: System, excess: Array, ending: Array, integrals: Array, s
 
 
 def rate(plan: Plan, scales: Scales) -> Rating:
-    system, policy = plan.form.system, plan.policy
-    fine = plan.on(split(policy.mesh, max(1, min(steps_needed(plan.form), 512) // (2 * policy.intervals))))
+    system, fine = plan.form.system, _sampled(plan)
     with np.errstate(invalid="ignore", over="ignore"):
-        totals, ending = quadratures(fine).sum(axis=0), ending_of(plan)
-        excess = path_excess(fine, np.linspace(0, 1, 9)).max(axis=(0, 1)) if system.paths else np.zeros(0)
+        totals, ending, excess = quadratures(fine).sum(axis=0), ending_of(plan), _worst_excess(fine)
         rating = Rating(totals[0] + ending[0], violations(system, excess, ending, totals[1:], scales).max(initial=0))
     return rating if np.isfinite(rating).all() else Rating(np.inf, np.inf)

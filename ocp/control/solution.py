@@ -15,11 +15,13 @@ from ...models.compiled import Array, Kernel, column, compiled
 from ...models.dynamics import Dynamics
 from ...models.errors import SolveError
 from ...models.expressions import Expression
+from ...models.integration.breakpoints import timing_names
 from ...models.integration.trajectory import Peak, Trajectory
 from ...models.results import Result, Table
 from .methods import Method
 from .plan import Iterate, Policy, window_of
 from .problem import Problem
+from .reductions.measures import as_path
 from .transcriptions.direct import transcribe
 
 
@@ -58,6 +60,16 @@ class Solution(Result):
             values = values[np.searchsorted(window_of(policy.mesh, windows), np.arange(windows))]
         return dict(zip(self.problem.controls, values.T, strict=True))
 
+    @property
+    def design(self) -> dict[str, float]:
+        """The value of each constant that was chosen."""
+        return dict(zip(self.problem.design, self._need(self._policy).design.tolist(), strict=True))
+
+    @property
+    def events(self) -> list[dict[str, Any]]:
+        """The `name` and `time` of each firing of an event under this policy, in order."""
+        return self._need(self._trajectory).events()
+
     @functools.cached_property
     def final(self) -> dict[str, float]:
         return self._need(self._trajectory).final()
@@ -72,37 +84,52 @@ class Solution(Result):
 
     @property
     def costates(self) -> Table:
-        """At each node `t` of the mesh, the derivative of the optimal cost to go with respect to each state."""
+        """At each node `t` of the mesh, the derivative of the optimal objective to go with respect to each state."""
         iterate = self._multiplied()
         plan, symbols, mesh = iterate.plan, iterate.plan.form.system.symbols, iterate.plan.policy.mesh
         x, kinds = symbols.decode(plan.path(mesh)), np.array(symbols.coordinates)
         with np.errstate(divide="ignore", invalid="ignore"):
-            values = iterate.costates / np.where(kinds == "log", x, np.where(kinds == "logit", x * (1 - x), 1))
+            values = (
+                self._sign * iterate.costates / np.where(kinds == "log", x, np.where(kinds == "logit", x * (1 - x), 1))
+            )
         named = dict(zip(symbols.states, values.T, strict=True))
         return {"t": plan.form.true_times(mesh, plan.policy.design)} | {n: named[n] for n in self.problem.model.states}
 
     @property
     def shadow_prices(self) -> dict[str, float]:
-        """How fast the optimal cost falls as each constraint is loosened, or as an equality's right side rises."""
-        iterate = self._multiplied()
-        prices = np.append(iterate.path_multipliers.sum(axis=(0, 1)), iterate.end_multipliers)
-        return dict(zip((rule.text for rule in iterate.plan.form.terms.constraints), prices.tolist(), strict=True))
+        """How fast the optimum improves as each constraint is loosened, or as an equality's right side rises."""
+        iterate, checked = self._multiplied(), {check.name for check in self.certificate}
+        prices, found = (
+            np.append(iterate.path_multipliers.sum(axis=(0, 1)), iterate.end_multipliers),
+            dict[str, float](),
+        )
+        for rule, price in zip(iterate.plan.form.terms.constraints, prices.tolist(), strict=True):
+            if rule.text in checked:
+                found[rule.text] = found.get(rule.text, 0.0) + price
+        return found
 
     @functools.cached_property
     def sensitivities(self) -> dict[str, float]:
-        """The derivative of the optimal cost with respect to each parameter that is a constant."""
-        iterate, model = self._multiplied(), self.problem.model
-        symbols = iterate.plan.form.system.symbols
+        """The derivative of the optimal objective with respect to each constant parameter and each design.
+
+        A design's is zero unless it is on a bound. A parameter that sets the day of a switch has one only if designed.
+        """
+        iterate = self._multiplied()
+        form, symbols = iterate.plan.form, iterate.plan.form.system.symbols
         gradient = transcribe(self._settings, iterate.plan).sensitivity(iterate)
-        if formulas := {state: formula for state, formula in model.initial.items() if formula.names}:
-            slopes = _initial_slopes(symbols, tuple(formulas.values()))(0, iterate.plan.first, iterate.plan.form.p)[0]
-            costates = self.costates
-            gradient = gradient + np.array([costates[state][0] for state in formulas]) @ slopes
-        return {
-            name: float(slope)
-            for name, slope in zip(symbols.constants, gradient, strict=True)
-            if name in model.constants
+        initial = {
+            s: f
+            for s, f in self._need(self._trajectory).model.initial.items()
+            if f.names and s not in form.terms.initial
         }
+        if initial:
+            slopes = _initial_slopes(symbols, tuple(initial.values()))(0, iterate.plan.first, form.p)[0]
+            costates = self.costates
+            gradient = gradient + self._sign * np.array([costates[state][0] for state in initial]) @ slopes
+        known = self.problem.model.constants.keys() - timing_names(self.problem.model.structure, self.problem.formulas)
+        found = {name: slope for name, slope in zip(symbols.constants, gradient, strict=True) if name in known}
+        found |= dict(zip(self.problem.design, iterate.costates[0, form.system.designed], strict=False))
+        return {name: self._sign * float(slope) for name, slope in found.items()}
 
     def resolve(
         self, parameters: Any = None, initial: Any = None, *, search: str = "local", strict: bool = True, **fields: Any
@@ -124,6 +151,8 @@ class Solution(Result):
             "times": self.times,
             "controls": self.controls,
         }
+        found |= {"design": self.design} if self.problem.design else {}
+        found |= {"sense": "maximize"} if self.problem.maximize else {}
         for name, control in self.problem.controls.items():
             if isinstance(control.levels, Mapping):
                 words = {value: word for word, value in control.levels.items()}
@@ -135,6 +164,8 @@ class Solution(Result):
                 "final": self.final,
                 "peak": {name: peak._asdict() for name, peak in self.peak.items()},
             }
+        if self._trajectory and self.problem.model.events:
+            found["events"] = self.events
         if self._has_multipliers:
             found |= {"shadow_prices": self.shadow_prices, "sensitivities": self.sensitivities}
         if self._others:
@@ -148,7 +179,8 @@ class Solution(Result):
         if self._policy is None:
             return {}
         found = {"trajectory": self._trajectory.table()} if self._trajectory else {}
-        found["controls"] = {"t": self.times} | self.controls
+        if self.problem.controls:
+            found["controls"] = {"t": self.times} | self.controls
         if self._has_multipliers:
             found["costates"] = self.costates
         if self._others:
@@ -163,8 +195,8 @@ class Solution(Result):
     def _limits(self) -> dict[str, list[float]]:
         """The constant bounds that path constraints put on single states, outputs and controls."""
         model, found = self.problem.model, dict[str, list[float]]()
-        constants = {name: value for name, value in model.constants.items() if name not in self.problem.controls}
-        for rule in self.problem.path:
+        constants = {n: value for n, value in (model.constants | self.design).items() if n not in self.problem.controls}
+        for rule in (*self.problem.path, *filter(None, map(as_path, self.problem.constraints.own))):
             for side, other in ((rule.left, rule.right), (rule.right, rule.left)):
                 if side.text in (
                     *model.states,
@@ -173,6 +205,10 @@ class Solution(Result):
                 ) and constants.keys() >= set(other.names):
                     found.setdefault(side.text, []).append(other.value(constants))
         return found
+
+    @property
+    def _sign(self) -> int:
+        return -1 if self.problem.maximize else 1
 
     @property
     def _has_multipliers(self) -> bool:

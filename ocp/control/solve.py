@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from concurrent.futures import Executor
 from typing import Any
 
@@ -10,10 +11,11 @@ import numpy as np
 from ...models.errors import InputError, SolveError, shown
 from ...models.integration.checks import cautions
 from ...models.progress import Stopwatch
+from ...models.slips import instants
 from ..solvers.catalogue import Solver
 from .answer import Answer
 from .bolza import Bolza
-from .certificate import VIOLATION
+from .certificate import VIOLATION, ranges_left
 from .continuous import solve_continuous
 from .discrete import solve_levels
 from .methods import Collocation, Method
@@ -44,21 +46,36 @@ def solve(
         if not isinstance(value, kind):
             raise InputError(key, f"expected an ocp.{kind.__name__}, got {shown(value)}.")
     reduction = Reduction(normalise(problem))
+    for name in reduction.usual.system.unused:
+        raise InputError(f"problem.controls.{name}", f"no equation, cost or constraint depends on {name}.")
     method = chosen(method or Method(), reduction.usual)
     if isinstance(guess, Solution):
         if list(guess.problem.controls) != list(problem.controls):
             names = ", ".join(guess.problem.controls)
             raise InputError("guess", f"it has the controls {names}, and the problem has others.")
-        guess = Guess(guess._need(guess._policy), guess._iterate.plan.substeps if guess._iterate else None)
+        policy = guess._need(guess._policy)
+        design = [np.clip(guess.design.get(name, b.start), b.min, b.max) for name, b in problem.design.items()]
+        guess = Guess(policy.with_design(design), guess._iterate.plan.substeps if guess._iterate else None)
     try:
-        _check_start(reduction.usual)
-        if any(control.levels for control in problem.controls.values()):
-            answer = solve_levels(reduction, method, guess)
-        else:
-            answer = solve_continuous(reduction, method, guess, executor)
+        answer = _answer(reduction, method, guess, executor)
+        # Ranges seldom bind, so each becomes a constraint only once an answer has left it.
+        while answer.trial and (left := ranges_left(reduction.asked, answer.trial)):
+            reduction = Reduction(dataclasses.replace(reduction.asked, path=(*reduction.asked.path, *left)))
+            answer = _answer(reduction, method, Guess(answer.trial.policy), executor)
     except SolveError as error:
         answer = Answer(None, failure=(error.status, error.message))
     return solution_of(problem, method, answer).conclude(watch, strict)
+
+
+def _answer(reduction: Reduction, method: Method, guess: Any, executor: Executor | None) -> Answer:
+    form = reduction.usual
+    _check_start(form)
+    if not any(control.levels for control in form.controls.values()):
+        return solve_continuous(reduction, method, guess, executor)
+    if form.design or any(event.when for event in form.model.events):
+        reason = "controls with levels cannot be had with events on conditions, or with a peak that is not a plain cap"
+        raise InputError("problem.controls", f"{reason}; give the controls bounds.")
+    return solve_levels(reduction, method, guess)
 
 
 def solution_of(problem: Problem, method: Method, answer: Answer) -> Solution:
@@ -72,12 +89,16 @@ def solution_of(problem: Problem, method: Method, answer: Answer) -> Solution:
         ran["substeps"] = answer.iterate.plan.substeps
     return Solution(
         problem=problem,
-        objective=trial.cost if trial else np.nan,
+        objective=(-1 if problem.maximize else 1) * trial.cost if trial else np.nan,
         certificate=answer.certificate,
         claim=answer.claim,
         optimality=answer.optimality,
         method={**ran, **answer.method},
-        warnings=(*answer.warnings, *(cautions(trial.trajectory) if trial else ())),
+        warnings=(
+            *instants(problem.model.structure, problem.formulas),
+            *answer.warnings,
+            *(cautions(trial.trajectory) if trial else ()),
+        ),
         labels=problem.model.labels,
         failure=answer.failure,
         _settings=method,
@@ -91,13 +112,15 @@ def solution_of(problem: Problem, method: Method, answer: Answer) -> Solution:
 def _check_start(form: Bolza) -> None:
     """A path constraint that the initial state breaks, whatever is chosen, needs no solver."""
     system = form.system
-    if not system.paths:
+    if not system.paths or form.model.events:
         return
     arguments = form.start, form.first(), form.controls.each("start"), form.p
     excess = system.values(*arguments)[1]
     sides = system.sides(*arguments, np.zeros(system.states + system.controls))[0].reshape(-1, 2)
-    for rule, value, pair, chosen_ in zip(form.terms.path, excess, sides, system.path_uses["u"], strict=False):
+    for rule, value, pair, open_ in zip(
+        form.terms.path, excess, sides, system.path_uses["u"] | system.path_uses["design"], strict=False
+    ):
         broken = abs(value) if rule.equality else value
-        if not chosen_ and broken > VIOLATION * (np.abs(pair).max() if pair.all() else 1):
+        if not open_ and broken > VIOLATION * (np.abs(pair).max() if pair.all() else 1):
             reason = f"the initial state breaks the constraint ({rule.text}) by {broken:.6g} at t = {form.start:g}"
             raise SolveError(f"No policy is feasible: {reason}.", "infeasible")

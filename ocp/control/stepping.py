@@ -37,7 +37,7 @@ def march(system: System, policy: Policy, substeps: Any, starts: Array, p: Array
     rows[:steps, 0], rows[:steps, 1] = times[:-1], np.diff(times)
     given = first[: len(np.atleast_2d(starts))]
     rows[given, 2], rows[given, 3 : 3 + size] = 1, starts
-    rows[:steps, 3 + size :] = policy.curve.on(times, [0, 0.5, 1]).reshape(steps, -1)
+    rows[:steps, 3 + size :] = policy.curve.on(times, [0, 0.5, 1]).reshape(steps, 3 * system.controls)
     marcher.inputs[2].reshape(_CHUNK, len(p))[:] = p
     found = []
     for chunk in rows.reshape(-1, _CHUNK * rows.shape[1]):
@@ -55,7 +55,7 @@ def _marcher(system: System) -> Buffered:
     s, size = system.symbols, system.states
     step, reset, given = ca.SX.sym("step"), ca.SX.sym("reset"), ca.SX.sym("given", size)
     u = ca.SX.sym("u", system.controls, 3)
-    z = ca.if_else(reset, given, s.z)
+    z = system.functions["jump"](step, s.t, ca.if_else(reset, given, s.z), u[:, 0], s.p)
     increment = runge_kutta(system, s.t, step, z, lambda place: u[:, round(2 * place)], s.p)
     end = z + increment[:size]
     slopes = [
@@ -96,7 +96,8 @@ def _advancer(system: System, substeps: int) -> Kernel:
         values = system.functions["excess"](ends[0] + (ends[1] - ends[0]) * float(inside(place)), z, s.u, s.p)
         return column(ca.fabs(values[k]) if system.equality[k] else values[k] for k in range(system.paths))
 
-    z, total, worst = s.z, 0, excess(0, s.z)
+    z = system.functions["jump"](step, ends[0], s.z, s.u, s.p)
+    total, worst = 0, excess(0, z)
     for k in range(substeps):
         increment = runge_kutta(system, ends[0] + k * step, step, z, lambda _: s.u, s.p)
         z, total = z + increment[:size], total + increment[size:]

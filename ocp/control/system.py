@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +13,7 @@ import numpy as np
 
 from ...models.compiled import Array, Kernel, column, compiled
 from ...models.dynamics import Dynamics
-from ...models.errors import InputError
-from ...models.expressions import ONE, Constraint, Expression, Smoothness, smoothness
+from ...models.expressions import ONE, Constraint, Expression, Node, Smoothness, smoothness
 from ...models.frozen import Frozen, Hashed
 
 
@@ -32,6 +33,15 @@ class Terms(Hashed):
     integrands: tuple[Expression, ...] = ()
     initial: Frozen[str, Expression] = Frozen()  # noqa: RUF009
     pace: Expression = Expression.of(ONE)  # noqa: RUF009
+    ceilings: tuple[str, ...] = ()  # designs that are the right sides of the first path constraints
+
+    def rewritten(self, rule: Callable[[Node], Node]) -> Terms:
+        changes: dict[str, Any] = {
+            name: getattr(self, name).rewritten(rule) for name in ("running_cost", "terminal_cost")
+        }
+        for name in ("path", "final", "integral", "integrands"):
+            changes[name] = tuple(each.rewritten(rule) for each in getattr(self, name))
+        return dataclasses.replace(self, **changes)
 
     @property
     def constraints(self) -> tuple[Constraint, ...]:
@@ -73,10 +83,12 @@ class System:
             name: ca.Function(name, s.arguments, [ca.densify(getattr(self, name))], {"cse": True})
             for name in ("flow", "excess", "ending", "initial", "pace")
         }
-        everything = ca.vertcat(self.flow, self.excess, self.ending)
-        for name, used in zip(s.inputs, ca.which_depends(everything, s.u, 1, False), strict=True):
-            if not used:
-                raise InputError(f"problem.controls.{name}", f"no equation, cost or constraint depends on {name}.")
+        self.jumps = any(event.at for event in s.structure.events)
+        step = ca.SX.sym("step")
+        self.functions["jump"] = ca.Function("jump", [step, *s.arguments], [after := self._jump(step)], {"cse": True})
+        conditions = [s.each(formula) for event in s.structure.events if event.when for formula in event.formulas]
+        everything = ca.vertcat(self.flow, self.excess, self.ending, after, *conditions)
+        self.unused = [name for k, name in enumerate(s.inputs) if not ca.depends_on(everything, s.u[k])]
         self.names = [f"the equation for {name}" for name in s.states] + ["the running cost"]
         self.names += [f"the constraint ({rule.text})" for rule in (*terms.integral, *terms.path)]
         self.names += [
@@ -84,12 +96,30 @@ class System:
             *(f"the constraint ({rule.text})" for rule in (*terms.final, *terms.integral)),
         ]
 
-        self.timed = bool(ca.depends_on(ca.vertcat(self.flow, self.excess), s.t))
-        self.ends_on_control = bool(ca.depends_on(self.ending, s.u))
-        self.affine = not any(ca.which_depends(s.rhs, s.u, 2, True))
+        self.timed = self.jumps or bool(ca.depends_on(ca.vertcat(self.flow, self.excess), s.t))
+        self.ends_on_control = bool(_uses(self.ending, s.u).any())
+        self.affine = not (self.controls and any(ca.which_depends(s.rhs, s.u, 2, True)))
         self.path_uses = {name: _uses(self.excess, getattr(s, name)) for name in ("t", "z", "u")}
+        self.path_uses["design"] = _uses(self.excess, ca.vec(s.z[self.designed + self.dependent]))
         self.integrand_uses_state = _uses(self.flow[self.states + 1 :, 0], ca.vertcat(s.t, s.z))
         self.constrains_states = bool(ca.depends_on(column(excess[:budgets] + integrands), s.z))
+
+    def _jump(self, step: Any) -> Any:
+        """The state after the events that fall on the start of a step. Their formulas are read just before it."""
+        s, z = self.symbols, self.symbols.z
+        for event in (event for event in s.structure.events if event.at):
+            times = s.times_of(event)
+            due = ca.mmax(ca.fabs(s.t - times) <= 1e-9 * step + 2e-11 * ca.fabs(times))
+            z = ca.if_else(
+                due, ca.substitute(s.reset(event), ca.vertcat(s.t, s.z), ca.vertcat(s.t - 1e-7 * step, z)), z
+            )
+        return ca.densify(z)
+
+    @functools.cached_property
+    def jump(self) -> Kernel:
+        """Of (step, t, z, u, p)."""
+        arguments = self.functions["jump"].sx_in()
+        return Kernel(arguments, [self.functions["jump"](*arguments)])
 
     @functools.cached_property
     def values(self) -> Kernel:
@@ -136,8 +166,10 @@ class System:
         structure, inputs = self.symbols.structure, self.symbols.inputs
         definitions = {name: formulas for name, formulas in structure.definitions.items() if name not in inputs}
         moving = structure.depending_on([*structure.equations, *inputs], inputs)
+        resets = [formula for event in structure.events for formula in event.set.values()]
         return (
-            smoothness([*structure.equations.values(), *self.terms.formulas], definitions, moving) is Smoothness.SMOOTH
+            smoothness([*structure.equations.values(), *resets, *self.terms.formulas], definitions, moving)
+            is Smoothness.SMOOTH
         )
 
     @functools.cached_property
@@ -179,4 +211,4 @@ system_of = compiled(System)
 
 
 def _uses(formulas: Any, symbols: Any) -> Any:
-    return np.array([ca.depends_on(formulas[k], symbols) for k in range(formulas.numel())], bool)
+    return np.array([symbols.numel() and ca.depends_on(formulas[k], symbols) for k in range(formulas.numel())], bool)

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...models.compiled import Array
-from ...models.errors import count, number, positive
+from ...models.errors import InputError, count, number, positive
 from ...models.progress import count_iterations
 from ..solvers.catalogue import Solver
 from .objective import Local, Objective
@@ -125,6 +125,9 @@ class SingleShooting(Method):
         self._set(solver=Solver.read(self.solver))
 
     def minimise(self, objective: Objective, theta: Array, goal: float) -> Descent:
+        if objective.shooting.course.switches:
+            reason = "cannot follow events, or a switch that moves with the unknowns; use levenberg-marquardt"
+            raise InputError("method.name", f"{self.name} {reason}.")
         outcome = solve_program(objective, theta, self.solver)
         local = objective.local(objective.shooting.run(outcome.x))
         if outcome.status == "optimal" or objective.stationarity(local) <= goal:

@@ -237,21 +237,16 @@ class Problem:
         if not 1 <= len(estimate) <= MAX_UNKNOWNS:
             raise InputError("problem.estimate", f"name from 1 to {MAX_UNKNOWNS} parameters, as in beta = 0.5.")
         self._set(estimate=estimate)
-        self._refuse_jumps()
 
-    def _refuse_jumps(self) -> None:
-        """The loss has no derivative by an unknown that sets the place of a jump."""
+    @property
+    def _switches(self) -> bool:
+        """Whether the model has events, or an unknown sets the place of a jump, so that no fixed mesh will do."""
         structure = self.model.structure
         unknowns = [name for name in self.estimate if name not in structure.states]
         definitions = {name: each for name, each in structure.definitions.items() if name not in unknowns}
         formulas = [*structure.equations.values(), *(seen.formula for seen in self.observe.values())]
-        for name in unknowns if smoothness(formulas, definitions, unknowns) is Smoothness.JUMP else ():
-            if smoothness(formulas, definitions, [name]) is Smoothness.JUMP:
-                raise InputError(
-                    f"problem.estimate.{name}",
-                    "it moves a jump in the model, which has no derivative. Write the switch smoothly, as in "
-                    "logistic((t - T)/0.5), or with min and max.",
-                )
+        moving = structure.depending_on([*unknowns, *structure.equations], unknowns)
+        return bool(structure.events) or smoothness(formulas, definitions, moving) is Smoothness.JUMP
 
     @property
     def fitted(self) -> Any:

@@ -66,6 +66,8 @@ class Fit(Result):
         found |= {
             name: value for name in ("smoothing", "dispersion", "holdout", "handover") if (value := getattr(self, name))
         }
+        if self.trajectory and self.problem.model.events:
+            found["events"] = self.trajectory.events()
         if self.problem.forecast and (table := self.details.get("fit")):
             ahead = {name: (table["series"] == name) & (table["part"] == "forecast") for name in self.problem.observe}
             keys = ("t", "predicted", "low", "high")

@@ -10,6 +10,7 @@ import numpy as np
 from ...models.compiled import Array
 from ...models.errors import SolveError
 from ..nlp.multistart import multistart
+from .adaptive import Adaptive
 from .methods import Descent, Method
 from .objective import Objective
 from .shooting import Course, Shooting
@@ -30,7 +31,7 @@ class Found(NamedTuple):
 
 def first_mesh(course: Course, theta: Array, target: float) -> Shooting:
     """Steps short enough to follow the model at `theta`. Raises `SolveError` if it is undefined there."""
-    shooting = Shooting(course, course.stop / 30)
+    shooting = Adaptive(course) if course.switches else Shooting(course, course.stop / 30)
     for attempt in range(20):
         error = shooting.error(shooting.run(theta))
         if error <= target:

@@ -44,12 +44,17 @@ class Course:
         self.schedules = [schedule.curve() for schedule in unknowns.schedules.values()]
         self.seen, places = np.unique(np.concatenate([[0], points.time, points.since]), return_inverse=True)
         self.at, self.before = places[1:].reshape(2, -1)
-        switches = breakpoints(unknowns.model, 0.0, self.stop, symbols.inputs, self.rates)
+        switches = (
+            np.zeros(0)
+            if problem._switches
+            else breakpoints(unknowns.model, 0.0, self.stop, symbols.inputs, self.rates)
+        )
         bends = [[curve.span] for curve in unknowns.curves]
         self.breaks = merge(0.0, self.stop, self.seen, switches, *bends, *(curve.breaks for curve in self.schedules))
         self.given_seen = np.column_stack(
             [self.seen, *(curve(self.seen) for curve in self.schedules), np.tile(self.constants, (len(self.seen), 1))]
         )
+        self.switches = problem._switches
         self.restarts = self._restarts(problem) if problem.prediction == "one-step" else None
 
     def _restarts(self, problem: Problem) -> tuple[Array, Array]:

@@ -269,7 +269,6 @@ def test_an_undefined_model_or_loss_is_named():
         ({"values": ILL * np.nan}, "no values"),
         ({"values": ILL[1:]}, "39 values for 40 times"),
         ({"times": DAYS[::-1]}, "must rise"),
-        ({"model": SIR.with_parameters(gamma="0.2 + 0.1*(t > T)"), "estimate": {"T": 5}}, "moves a jump"),
         ({"holdout": 40}, "nothing to fit"),
         ({"forecast": 1e9}, "the limit"),
         ({"prediction": "one-step"}, "needs a column for S, R"),

@@ -56,11 +56,13 @@ INTERNAL |= {
     "replaced",
     "rewritten",
     "schedules",
-    "with_constants",
+    "assigned",
+    "resumed",
+    "refuse_events",
     "with_states",
     "within",
 }
-INTERNAL |= {"headline", "verdict", "closed"}
+INTERNAL |= {"headline", "verdict", "closed", "joined"}
 
 
 def arguments(name, function):

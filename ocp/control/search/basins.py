@@ -17,6 +17,7 @@ from ...solvers.catalogue import Solver
 from ..certificate import VIOLATION, admissible
 from ..local import local_solve
 from ..methods import Method
+from ..phased import solve_in_phases
 from ..plan import Iterate, Plan, Policy
 from ..reductions import Reduction
 from ..simulation import Rating, rate, simulate
@@ -24,7 +25,7 @@ from ..transcriptions.gap import gap_of
 from ..transcriptions.mesh import first_mesh
 from ..transcriptions.scaling import scales_of
 from . import dynamic_programming
-from .guesses import random_values, span, start_from
+from .guesses import random_designs, random_values, span, start_from
 
 _STARTS = 12
 _PATIENCE = 400  # iterations from a cold start
@@ -42,10 +43,12 @@ class Search:
         self.kinds: dict[str, None] = {}  # of the starts, for the record
         self.chatter = ""  # the evidence that the optimal control chatters, if there is any
         self._limited, self._gridded = Solver.read(method.solver).limited, False
+        self._designs = bool(reduction.asked.design) and method.search == "global"
         self._enough = 4 if self.form.system.states <= 20 else 3  # starts, if all but one agree
         self._intervals = len(first_mesh(method, self.form)[0]) - 1
         low, high = span(self.form.controls)
-        self.constants = [self._constant(values) for values in (self.form.controls.each("start"), high, low)]
+        levels = (self.form.controls.each("start"), high, low)[: 3 if self.form.controls else 1]
+        self.constants = [self._constant(values) for values in levels]
         self.scales = scales_of(next(filter(_followed, self.constants), self.constants[0]))
 
     @property
@@ -77,7 +80,9 @@ class Search:
 
     def _multistart(self, grid: bool) -> None:
         form, method, system = self.form, self.method, self.form.system
-        for k, ((plan, mode), iterate) in enumerate(self._solves(self._starts(method.starts or _STARTS))):
+        for k, ((plan, mode), iterate) in enumerate(
+            self._solves((self._screened if self._designs else self._starts)(method.starts or _STARTS))
+        ):
             self.kinds["multistart"] = None
             self.polish(plan, mode, iterate)
             if self.solved and method.search == "local":
@@ -85,7 +90,7 @@ class Search:
             if k == 3 and grid and system.affine and not self._agreed():
                 self._plan_on_grid()
             settled = k >= 3 and (self._agreed() or (self.solved and self._gridded))
-            stalls = k >= self._enough - 1 and self.guess and not system.smooth
+            stalls = k >= self._enough - 1 and self.guess and not (system.smooth or self.solved)
             hopeless = (
                 k >= 3 and not self.solved and {i.outcome.status for i, _ in self.failed} <= {"undefined", "limit"}
             )
@@ -99,12 +104,12 @@ class Search:
 
     def _solves(self, plans: Iterator[Plan]) -> Iterator[tuple[tuple[Plan, str], Iterate]]:
         """The first start shows how many iterations this problem takes. A later one that needs far more is lost."""
-        start = next(plans), "cold"
-        first = _solve(self.method, _PATIENCE, start)
+        start = (plan := next(plans)), self._mode(plan) if self.reduction.asked.design else "cold"
+        first = _solve(self.reduction, self.method, _PATIENCE, start)
         yield start, first
         most = max(_PATIENCE // 4, 4 * first.outcome.iterations) if first.outcome.converged else _PATIENCE
         later = ((plan, self._mode(plan)) for plan in plans)
-        yield from multistart(functools.partial(_solve, self.method, most), later, self.executor)
+        yield from multistart(functools.partial(_solve, self.reduction, self.method, most), later, self.executor)
 
     def _constant(self, values: Array, intervals: int | None = None) -> Plan:
         ends = self.form.start + np.array([0, self.form.horizon])
@@ -121,7 +126,9 @@ class Search:
         return "loose" if self.form.system.affine else "near"
 
     def _agreed(self) -> bool:
-        costs = [iterate.cost for iterate in self.solved]
+        costs = sorted(iterate.cost for iterate in self.solved)
+        if self._designs:  # The starts are the best of a wide sample, so it is enough that two of them agree.
+            return len(costs) > 1 and (costs[1] - costs[0] <= 3e-4 * self.solved[0].scales.cost or self.starts >= 8)
         return (
             len(costs) >= self._enough - 1
             and np.ptp(costs) <= max(3e-4, self.method.tolerance) * self.solved[0].scales.cost
@@ -164,6 +171,29 @@ class Search:
             plan = self.constants[0]
             yield dataclasses.replace(plan, path=Curve.steps(plan.policy.mesh[[0, -1]], plan.first))
 
+    def _screened(self, count: int) -> Iterator[Plan]:
+        """The best of many designs, no two alike, and the user's own: a cost may be flat in most of a range."""
+        form, asked, rng = self.form, self.reduction.asked, np.random.default_rng(self.method.seed)
+        size, periods = min(16 + 16 * len(asked.design), 128), form.windows or 8
+        places, designs = random_designs(asked.design, max(size, count), rng)
+        values = random_values(form.controls, periods, len(designs), rng)
+        values[::2] = form.controls.each("start")
+        mesh = form.start + np.linspace(0, form.horizon, periods + 1)
+        plans = [
+            start_from(self.reduction, self.method, Policy.steps(mesh, v).with_design(d))
+            for v, d in zip(values, designs, strict=True)
+        ]
+        merits = np.array([self._merit(plan) for plan in plans])
+        for k in range(count):
+            best = int(np.argmin(merits))
+            if k == 1 or not np.isfinite(merits[best]):
+                yield min(self.constants, key=self._merit)
+                continue
+            yield plans[best]
+            merits[np.abs(places - places[best]).max(axis=1) < 0.5 * len(plans) ** (-1 / len(asked.design)) + 0.03] = (
+                np.inf
+            )
+
     def _plan_on_grid(self) -> None:
         """Without windows, the stages are doubled as long as a distant control is better at instants and that pays."""
         method, windows, self._gridded = self.method, self.form.windows, True
@@ -196,10 +226,10 @@ class Search:
         If it ends worse than the best guess began, go again within a box that follows along.
         """
         system, rating = plan.form.system, self._rate(plan)
-        iterate = iterate or _solve(self.method, _PATIENCE, (plan, mode))
+        iterate = iterate or _solve(self.reduction, self.method, _PATIENCE, (plan, mode))
         ceiling = rating.cost + 1e-4 * iterate.scales.cost
         leading = self.guess is not None and self.guess[1] is plan and not (self.best and self.best.cost <= ceiling)
-        if leading and system.smooth and not self._limited and mode != "cold":
+        if leading and system.smooth and not plan.form.hybrid and not self._limited and mode != "cold":
             lost = not (iterate.outcome.converged and iterate.cost <= ceiling)
             iterate = (lost and self._descend(plan, ceiling)) or iterate
         if iterate.outcome.converged:
@@ -236,8 +266,10 @@ def _followed(plan: Plan) -> bool:
     return bool(np.isfinite(plan.path.coefficients).all())
 
 
-def _solve(method: Method, most: int, start: tuple[Plan, str]) -> Iterate:
+def _solve(reduction: Reduction, method: Method, most: int, start: tuple[Plan, str]) -> Iterate:
     plan, mode = start
+    if plan.form.hybrid:
+        return solve_in_phases(reduction, method, plan, mode, min(most, _PATIENCE if mode == "cold" else 150))
     return local_solve(
         method, plan, mode, None, min(most, _PATIENCE if mode == "cold" else 150 if plan.form.system.smooth else 50)
     )

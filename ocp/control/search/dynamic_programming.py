@@ -30,7 +30,7 @@ _BEAM = 8
 def suits(form: Bolza) -> bool:
     """One integral constraint is priced into the cost. Limits on rates bind the roll-out, though not the grid."""
     system, controls = form.system, form.controls
-    plain = not (form.design or system.integrals > 1 or system.equality.any())
+    plain = not (form.design or form.model.events or system.integrals > 1 or system.equality.any())
     few = 1 <= len(system.relevant) <= MAX_STATES and system.controls <= MAX_CONTROLS
     bounded = np.isfinite(controls.high - controls.low).all()
     return bool(plain and few and (form.windows or 0) <= MAX_STAGES and bounded and not is_stiff(form))

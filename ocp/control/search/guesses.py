@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ....models.bounds import Bounds
 from ....models.compiled import Array
 from ....models.errors import InputError, listed, number, table
 from ....models.integration.curves import Curve, Schedule, lobatto
@@ -42,10 +43,25 @@ def random_values(controls: Controls, intervals: int, count: int, rng: np.random
     return low + (high - low) * np.take_along_axis(levels, piece, axis=1)
 
 
+def random_designs(design: Mapping[str, Bounds], count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A Latin hypercube (count, designs) in [0, 1], and the designs there. Wide positive ranges go by decades."""
+    shares = (
+        rng.permuted(np.tile(np.arange(count), (len(design), 1)), axis=1) + rng.random((len(design), count))
+    ) / count
+    values = []
+    for bounds, share in zip(design.values(), shares, strict=True):
+        size = abs(bounds.start) or 1.0
+        low, high = max(bounds.min, bounds.start - 10 * size), min(bounds.max, bounds.start + 10 * size)
+        low, high = (bounds.min, bounds.max) if bounds.finite else (low, high)
+        values.append(low * (high / low) ** share if 0 < 20 * low < high else low + (high - low) * share)
+    return shares.T, np.transpose(values)
+
+
 def read_policy(controls: Controls, key: str, source: Any, mesh: Array, degree: int) -> Policy:
     """From a table that gives each control a number, a schedule, or a list of values for equal periods."""
     given = table(key, source, controls)
-    nodes, columns = lobatto(degree), []
+    nodes = lobatto(degree)
+    columns = [np.zeros((len(mesh) - 1, len(nodes), 0))]
     for name, control in controls.items():
         value, where = given.get(name, control.start), f"{key}.{name}"
         if isinstance(value, Mapping | Schedule):
@@ -65,7 +81,7 @@ def read_policy(controls: Controls, key: str, source: Any, mesh: Array, degree: 
 
 def start_from(reduction: Reduction, method: Method, policy: Policy, intervals: int | None = None) -> Plan:
     """A policy for the problem as it was asked, as a plan on the first mesh."""
-    form, posed = reduction.pose(policy)
+    form, posed = reduction.usual, reduction.pose(policy)
     (mesh, substeps), degree = first_mesh(method, form, intervals), control_degree(method, form)
     return simulate(form, posed.on(mesh, min(posed.degree, degree)).on(mesh, degree), substeps)
 
@@ -82,7 +98,7 @@ def read_guess(reduction: Reduction, method: Method, guess: Any) -> Plan | None:
         return start_from(reduction, method, policy)
     policy, horizon = guess.policy, np.clip(guess.policy.horizon, asked.horizons.min, asked.horizons.max)
     policy = dataclasses.replace(policy, mesh=asked.start + (policy.mesh - policy.mesh[0]) * (horizon / policy.horizon))
-    form, posed = reduction.pose(policy)
+    form, posed = reduction.usual, reduction.pose(policy)
     (mesh, substeps), needed = first_mesh(method, form), even_mesh(form, form.windows or 1)
     nearest = posed.mesh[np.searchsorted(posed.mesh[:-1], needed - 1e-10 * form.horizon)]
     if guess.substeps and np.abs(nearest - needed).max() < 1e-10 * form.horizon:

@@ -68,7 +68,11 @@ def transcribe(method: Method, plan: Plan) -> Transcription:
     """The program for a plan's problem on its mesh."""
     form, policy, rule = plan.form, plan.policy, rule_of(method, plan)
     rates = bool(np.isfinite(form.controls.each("rate")).any())
-    linked = rates or form.system.ends_on_control or policy.intervals > (form.windows or MAX_VARIABLES)
+    linked = (
+        rates
+        or form.system.ends_on_control
+        or (bool(form.controls) and policy.intervals > (form.windows or MAX_VARIABLES))
+    )
     _check_size(policy.intervals * (form.system.states * (1 + len(rule.inner)) + policy.coefficients[0].size))
     return _transcription(_stage(form.system, Shape(rule, policy.degree, linked, rates)), policy.intervals)
 
@@ -109,7 +113,7 @@ class Stage:
             return [4] if not uses["u"] else [[2], [1, 3], [0, 2, 4]][min(degree, 2)]
         if not (uses["z"] or uses["t"] or degree):
             return [2]
-        return [0, 1, 2, 3, 4] if uses["u"] or uses["t"] else [1, 2, 3, 4]
+        return [0, 1, 2, 3, 4] if uses["u"] or uses["t"] or uses["design"] or self.system.jumps else [1, 2, 3, 4]
 
     def _first(self) -> Element:
         x, wanted, numbers = (ca.SX.sym("x", size) for size in (self.node.size, self.node.size, self.given.size))
@@ -126,12 +130,18 @@ class Stage:
         here, own, given = self.node.unpack(x), self.own.unpack(x[self.node.size :]), self.given.unpack(numbers)
         t, step = given["start"] + ends[0] * given["horizon"], (ends[1] - ends[0]) * given["horizon"]
         scaled = ca.reshape(own["coefficients"], system.controls, shape.degree + 1)
-        coefficients = ca.diag(given["u"]) @ scaled
-        z, inner = here["z"] * given["z"], ca.repmat(here["z"], 1, len(shape.rule.inner))
+        coefficients = (
+            ca.repmat(given["u"], 1, shape.degree + 1) * scaled if system.controls else ca.SX(0, shape.degree + 1)
+        )
+        z, after = here["z"] * given["z"], here["z"]
+        if system.jumps:
+            z = system.functions["jump"](step, t, z, coefficients[:, 0], given["p"])
+            after = z / given["z"]
+        inner = ca.repmat(after, 1, len(shape.rule.inner))
         if own["inner"].numel():
             inner[moving, :] = ca.reshape(own["inner"], len(moving), len(shape.rule.inner))
         crossing = shape.rule.cross(system, t, step, z, ca.diag(given["z"]) @ inner, coefficients, given["p"])
-        end = ca.SX(here["z"])
+        end = ca.SX(after)
         end[moving] = (crossing.end / given["z"])[moving]
         integrals = here["integral"] + ca.vec(crossing.quadratures[1:]) / ca.vec(given["end"][system.finals :])
         rows = [x[self.node.size + self.own.size :] - ca.vertcat(end, integrals, *[scaled[:, -1]] * shape.linked)]
@@ -199,7 +209,7 @@ class Transcription:
         stage, form, policy = self.stage, plan.form, plan.policy
         system, node, own, mesh = stage.system, stage.node, stage.own, policy.mesh
         start = np.zeros(self.program.size)
-        start[self.nodes[:, node["z"]]] = np.vstack([plan.first, plan.path(mesh[1:])]) / scales.states
+        start[self.nodes[:, node["z"]]] = np.vstack([plan.first, plan.path.on(mesh, [1.0])[:, 0]]) / scales.states
         inner = self.owns[:, own["inner"]].reshape(self.intervals, len(stage.shape.rule.inner), len(system.moving))
         start[inner] = (plan.path.on(mesh, stage.shape.rule.inner) / scales.states)[..., system.moving]
         places = self.owns[:, own["coefficients"]].reshape(policy.coefficients.shape)
@@ -220,6 +230,10 @@ class Transcription:
         for side, loose, own_ in zip(bounds, self._ranges(form, scales, design), design, strict=True):
             side[self.nodes[1:, node["z"]]], side[inner] = loose, loose[system.moving]
             side[self.nodes[0, system.designed]] = own_
+        for k in system.dependent:
+            if not system.symbols.coordinates[k]:
+                ends_ = form.model.ranges.get(system.symbols.states[k], (-np.inf, np.inf))
+                bounds[:, self.nodes[0, k]] = np.divide(ends_, scales.states[k])
         given = {"p": form.p, "start": mesh[0], "horizon": policy.horizon, "weight": self._weight(scales)}
         given |= {"z": scales.states, "u": scales.controls, "path": scales.constraints[: system.paths], "end": ends}
         parameters = np.concatenate([stage.given.pack(given), start[self.nodes[0]], (mesh - mesh[0]) / policy.horizon])
@@ -251,6 +265,11 @@ class Transcription:
             (self.last, system.equality[system.paths :]),
         ):
             low[places], high[places] = np.where(equal, 0, -np.inf), np.where(equal, 0, _ROOM)
+        # At the start of an interval a constraint on the states repeats that at the end of the last, unless they jump.
+        repeats = [j == 0 and not (system.path_uses["u"][c] or system.path_uses["t"][c]) for c, j in stage.checks]
+        if any(repeats):
+            smooth = np.abs(policy.mesh[:-1, None] - form.breakpoints).min(axis=1) > 1e-10 * policy.horizon
+            high[self.rows[smooth][:, rows["path"][repeats]]] = np.inf
         rate = form.controls.each("rate") / scales.controls
         if stage.shape.linked:
             if form.windows:
@@ -277,14 +296,18 @@ class Transcription:
             min(max(v, b.min), b.max) for v, b in zip(nodes[0, system.designed], form.design.values(), strict=True)
         ]
         policy = Policy(mesh, np.clip(coefficients, form.controls.low, form.controls.high)).with_design(design)
-        inner = np.repeat(nodes[:-1, None], len(stage.shape.rule.inner), axis=1)
+        starts = nodes[:-1]
+        if system.jumps and len(stage.shape.rule.inner):
+            starts = system.jump(np.diff(mesh)[:, None], mesh[:-1, None], starts, coefficients[:, 0], form.p)[0]
+        inner = np.repeat(starts[:, None], len(stage.shape.rule.inner), axis=1)
         values = x[self.owns[:, own["inner"]]].reshape(*inner.shape[:2], len(system.moving))
         inner[..., system.moving] = values * scales.states[system.moving]
-        path, errors = stage.shape.rule.replay(system, policy, nodes, inner, parameters[stage.given["p"]])
+        path, errors = stage.shape.rule.replay(system, policy, starts, inner, parameters[stage.given["p"]])
 
         multipliers = outcome.row_multipliers / self._weight(scales)
         pins = np.zeros(node.size)
         pins[stage.pinned] = multipliers[self.first]
+        pins[system.designed] = outcome.bound_multipliers[self.nodes[0, system.designed]] / self._weight(scales)
         along = np.zeros((self.intervals, len(CHECKS), system.paths))
         for row, (c, j) in zip(stage.rows["path"], stage.checks, strict=True):
             along[:, j, c] = multipliers[self.rows[:, row]] / scales.constraints[c]

@@ -23,7 +23,7 @@ def chosen(method: Method, form: Bolza) -> Method:
 
 
 def control_degree(method: Method, form: Bolza) -> int:
-    if form.windows:
+    if form.windows or not form.controls:
         return 0
     if method.control_degree is not None:
         return method.control_degree

@@ -60,10 +60,10 @@ class Shooting:
         checks = [states[k] + (stride(k, rest)[: system.states] if rest else 0) for k, rest in places]
         return Crossing(states[-1], gains, ca.SX(system.states, 0), checks)
 
-    def replay(self, system: System, policy: Policy, nodes: Array, inner: Array, p: Array) -> tuple[Curve, Array]:
+    def replay(self, system: System, policy: Policy, starts: Array, inner: Array, p: Array) -> tuple[Curve, Array]:
         """Each interval again from its own start: the more exact path, and the errors of the program's increments."""
-        coarse = march(system, policy, self.substeps, nodes[:-1], p)[1]
-        path, fine = march(system, policy, 2 * self.substeps, nodes[:-1], p)
+        coarse = march(system, policy, self.substeps, starts, p)[1]
+        path, fine = march(system, policy, 2 * self.substeps, starts, p)
         with np.errstate(invalid="ignore", over="ignore"):
             return path, (fine - coarse) * (16 / 15)
 
@@ -92,10 +92,10 @@ class Collocating:
         checks = [values @ ca.sparsify(ca.DM(row), 1e-13) for row in basis]
         return Crossing(checks[-1], gains, defects, checks)
 
-    def replay(self, system: System, policy: Policy, nodes: Array, inner: Array, p: Array) -> tuple[Curve, Array]:
+    def replay(self, system: System, policy: Policy, starts: Array, inner: Array, p: Array) -> tuple[Curve, Array]:
         """Each interval again by Radau collocation two degrees higher, which a stiff model does not upset."""
         own, finer = self.scheme, scheme("radau", min(self.scheme.degree + 2, MAX_DEGREE))
-        values = np.concatenate([nodes[:-1, None], inner], axis=1)
+        values = np.concatenate([starts[:, None], inner], axis=1)
         count, size, steps = policy.intervals, system.states, np.diff(policy.mesh)[:, None, None]
         scale = np.abs(values).max(axis=(0, 1)) + 1e-100
 
@@ -110,7 +110,7 @@ class Collocating:
             def residual(x: Array, part: slice = part) -> Array:
                 states = x.reshape(len(x), -1, size) * scale
                 flow = system.values(*arguments(finer, states, part))[0][..., :size]
-                whole = np.concatenate([nodes[:-1][part, None], states], axis=1)
+                whole = np.concatenate([starts[part, None], states], axis=1)
                 return ((finer.slopes @ whole - steps[part] * flow) / scale).reshape(len(x), -1)
 
             def jacobian(x: Array, part: slice = part) -> Array:

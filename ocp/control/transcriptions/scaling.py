@@ -19,6 +19,8 @@ def scales_of(plan: Plan) -> Scales:
     states = _largest(arguments[1])
     kin = np.isin(system.symbols.states, form.model.compartments)
     states = np.where(kin, np.maximum(states, _FLOOR * states[kin].max(initial=0)), states)
+    widths = _finite(np.array([bounds.max - bounds.min for bounds in form.design.values()]))
+    states[system.designed] = np.maximum(states[system.designed], _NUDGE * widths)
     states = np.where((states > 1e-12) & (np.array(system.symbols.coordinates) == ""), states, np.maximum(states, 1))
     low, high = form.controls.low, form.controls.high
     ends = np.abs(_finite(np.array([low, high]))).max(axis=0)

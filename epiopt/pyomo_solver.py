@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import numbers
+import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from pyomo.opt import OptSolver, SolverFactory
@@ -12,7 +14,8 @@ from pyomo.opt import OptSolver, SolverFactory
 from . import __version__
 from .equilibria.pyomo_in import answer
 from .equilibria.pyomo_results import load_into, results_of
-from .models.errors import unknown
+from .models.data.text import decode, read_bytes
+from .models.errors import InputError, unknown
 from .ocp.solvers.catalogue import Solver
 
 # Keywords about the files through which Pyomo talks to an executable. There are none here.
@@ -39,6 +42,7 @@ _IDLE = (
 )
 # The options that only IPOPT's executable has, and the library's names for them.
 _EXECUTABLE_OPTIONS = {"halt_on_ampl_error": None, "wantsol": None, "outlev": "print_level", "maxit": "max_iter"}
+_MAX_OPTION_BYTES = 2**20
 _IPOPT = ("ipopt", "cyipopt")
 _LOUD: dict[str, dict[str, Any]] = {
     **{name: {"print_level": 5} for name in (*_IPOPT, "fatrop")},
@@ -100,6 +104,11 @@ class PyomoSolver(OptSolver):
         own = dict(_LOUD.get(name, {})) if tee else {}
         own |= {"output_file": str(logfile), "file_print_level": 5} if logfile and name in _IPOPT else {}
         own |= _translated(name, given)
+        if name in _IPOPT:
+            own = _translated(name, _option_file(own.get("option_file_name", "ipopt.opt"))) | own
+            own["option_file_name"] = ""  # IPOPT would rank it below epiopt's defaults.
+            if own.get("nlp_scaling_method") == "user-scaling":  # The libraries take no scaling factors.
+                del own["nlp_scaling_method"]
         if not tee and name in _IPOPT:
             own.pop("print_level", None)  # As with an executable, the log is seen only with tee.
         found, reading = answer(model, Solver(name, own, time_limit=timelimit or None))
@@ -111,6 +120,17 @@ class PyomoSolver(OptSolver):
         for step, seconds in found.timing.items() if report_timing else ():
             print(f"{seconds:12.2f} seconds required to {step}")
         return results
+
+
+def _option_file(name: str) -> dict[str, str]:
+    """The options in a file of IPOPT's, if it exists: a name and a value on each line, and comments after #."""
+    if not Path(name).is_file():
+        return {}
+    text = decode(name, read_bytes(name, Path(name), _MAX_OPTION_BYTES))
+    words = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', re.sub("#.*", "", text))]
+    if len(words) % 2:
+        raise InputError(name, "expected a name and a value on each line.")
+    return dict(zip(words[::2], words[1::2], strict=True))
 
 
 def _translated(solver: str, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -129,7 +149,7 @@ def _typed(value: Any) -> Any:
     if isinstance(value, str):
         for kind in (int, float):
             with contextlib.suppress(ValueError):
-                return kind(value)
+                return kind(re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", value))  # IPOPT takes Fortran's 1d-8.
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         return value
     return int(value) if isinstance(value, numbers.Integral) else float(value)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from typing import Any
 
 import casadi as ca
@@ -76,7 +77,8 @@ class PyomoProgram:
         """`warm` and the outcome have a multiplier for each of the model's own constraints and variables.
 
         The slope near the start may be far from that near the answer, and the answer must be judged by the latter.
-        So the solve goes on from where it ended until its weight suits that place.
+        So the solve goes on from where it ended until its weight suits that place. It also goes on from a point that
+        meets only the user's loose tolerances, and not the certificate's.
         """
         x, rows = self.start, self._row_weights()
         weight = self._weight(x)
@@ -91,7 +93,9 @@ class PyomoProgram:
             found = self.program.solve(solver, x, [used, *rows], warm=warm, tolerance=1e-9, iterations=3000, **ends)
             x, warm, weight = found.x, None, self._weight(found.x)
             too_lax, too_strict = weight > _DRIFT * used, weight < used / _DRIFT and not found.converged
-            if found.status not in ("optimal", "failed") or not (too_lax or too_strict):
+            if found.status == "optimal" and not found.converged and (exact := _without_tolerances(solver)) != solver:
+                solver = exact
+            elif found.status not in ("optimal", "failed") or not (too_lax or too_strict):
                 break
         multipliers = np.zeros(len(self.reading.rows))
         multipliers[self.kept] = (found.row_multipliers * rows / used)[: len(self.kept)]
@@ -134,6 +138,11 @@ class PyomoProgram:
         np.maximum.at(slopes, row, np.where(here == there, here, np.inf))
         tiny = (np.finfo(float).tiny < slopes) & (slopes < _SMALLEST_SLOPE)
         return 1 / np.where(tiny, slopes, 1)
+
+
+def _without_tolerances(solver: Solver) -> Solver:
+    own = {name: value for name, value in solver.options.items() if not re.search(r"tol(erance)?$|^acceptable_", name)}
+    return dataclasses.replace(solver, options=own)
 
 
 def is_met(low: float, value: float, high: float) -> bool:

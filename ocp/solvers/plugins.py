@@ -142,8 +142,8 @@ def _reason(error: RuntimeError) -> str:
 
 def build(name: str, program: Program, settings: Settings) -> Run:
     solvers: dict[tuple[bool, ...], tuple[Any, dict[str, Any]]] = {}
-    # Whatever they are told, Bonmin logs its first solve, and CasADi the matrices of a subproblem that fails.
-    quiet = not asks_for_output(settings) and (name != "ipopt" or bool(settings.options))
+    # Whatever they are told, Bonmin logs its first solve, IPOPT a clash with ipopt.opt, and CasADi a failed subproblem.
+    quiet = not asks_for_output(settings)
     has_clock = name in ("ipopt", "uno") or bool(program.integers)
 
     def solver_for(request: Request) -> tuple[Any, dict[str, Any]]:

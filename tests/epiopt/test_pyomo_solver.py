@@ -131,3 +131,13 @@ def test_a_gap_is_no_proof():
         return bridge.solve(model, Solver("scip", options))
 
     assert [wavy(options).optimality for options in ({}, {"limits/gap": 0.5})] == ["global", "local"]
+
+
+def test_an_option_file_and_loose_tolerances(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    model = box()
+    assert ending(model, options={"tol": 0.1, "compl_inf_tol": 0.1, "nlp_scaling_method": "user-scaling"}) == "optimal"
+    assert model.x.value == pytest.approx(4)
+    (tmp_path / "ipopt.opt").write_text("# mine\nmax_iter 1\ntol 1d-7\n")
+    assert (ending(box()), ending(box(), options={"max_iter": 99})) == ("maxIterations", "optimal")
+    assert bridge.solve(box()).status == "verified" and capfd.readouterr() == ("", "")

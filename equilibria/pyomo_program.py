@@ -37,7 +37,7 @@ class PyomoProgram:
         scope = dict(zip(bounds, x.nonzeros(), strict=True))
         for name, tree in reading.definitions.items():
             scope[name] = evaluate(tree, scope)
-        rows = [(low, ca.SX(evaluate(body, scope)), high) for low, body, high in reading.rows]
+        rows = [(low, evaluate(body, scope), high) for low, body, high in reading.rows]
         self.kept = [
             k for k, (low, body, high) in enumerate(rows) if not (body.is_constant() and is_met(low, float(body), high))
         ]
@@ -65,7 +65,7 @@ class PyomoProgram:
         self.program = Program(
             ca.vertcat(*symbols),
             weights[0] * reading.sign * evaluate(reading.objective or ZERO, scope),
-            column(weights[1 + k] * body for k, (_, body, _) in enumerate(rows)),
+            weights[1:, 0] * column(body for _, body, _ in rows),
             weights,
             lower=self.lower,
             upper=self.upper,

@@ -167,7 +167,7 @@ class Reading:
     def _part(self, node: Any, parts: list[_Part], key: str) -> _Part:
         named, trees = node.is_named_expression_type(), tuple(part.tree for part in parts)
         tree, size = trees[0] if named else self._operation(node, trees, key), 1 + sum(part.size for part in parts)
-        if all(isinstance(each, Number) for each in trees):
+        if size == 1 + len(parts) and all(type(each) is Number for each in trees):
             return _Part(Number(float(evaluate(tree, {}))), 1, node)
         if named or size > _LARGEST:
             self.definitions[name := f"e{len(self.definitions)}"] = tree

@@ -6,7 +6,8 @@ compartmental models of disease transmission".
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -15,25 +16,34 @@ import numpy as np
 from .compiled import Array, Kernel, column, compiled
 from .dynamics import Dynamics, dynamics
 from .errors import InputError, choice, listed, shown
+from .expressions import Expression
 from .groups import GroupedModel
-from .model import Model
-from .structure import Structure
+from .infection import find_infected, gains, reach, reservoirs, where_empty
+from .model import Model, read_flow
+from .structure import Move
 
 MAX_INFECTED = 500
-Flow = tuple[str, str]
 
 
-def reproduction_number(model: Model, state: Any = None, *, infected: Sequence[str] | None = None) -> Any:
+def reproduction_number(
+    model: Model,
+    state: Any = None,
+    *,
+    infected: Sequence[str] | None = None,
+    infections: Sequence[str] | None = None,
+) -> Any:
     """The spectral radius of the next-generation matrix at `state`, by default the initial one.
 
     At a disease-free state this is R0; elsewhere it is the effective reproduction number. `state` gives every state a
     number, or a column of numbers as the table of a simulation does, and may give the time `t`. `infected` names the
-    states that carry the infection; by default they are read from the rates.
+    states that carry the infection, and `infections` the moves that count as new infections, such as "S -> I" or, for
+    all that a state gains from outside, "-> W". By default both are read from the formulas. Where these allow another
+    reading, a warning says which was taken; where they allow none, `InputError` is raised.
     """
     model = model.flatten() if isinstance(model, GroupedModel) else model
     if not isinstance(model, Model):
         raise InputError("model", f"expected a Model, got {shown(model)}.")
-    generations = generations_of(model, infected)
+    generations = generations_of(model, infected, infections=infections)
     times, states = (np.zeros(()), model.initial_state()) if state is None else _read_state(model, state)
     new, moves = generations.kernel(times[..., None], states, (), generations.symbols.values(model))
     if not (np.isfinite(new).all() and np.isfinite(moves).all()):
@@ -42,6 +52,17 @@ def reproduction_number(model: Model, state: Any = None, *, infected: Sequence[s
         names = ", ".join(generations.infected[:12])
         raise InputError("model.rates", f"some never leave the infected states ({names}), so the number is not finite.")
     radius = np.abs(np.linalg.eigvals(np.linalg.solve(moves, new))).max(axis=-1)
+    if infections is None and generations.shed:
+        _warn(
+            f"What {generations.shed[0]} gains is counted as a transition, and not as a new infection. This changes "
+            f'the number, but not its side of 1. Name the `infections` to choose, with or without "-> '
+            f'{generations.shed[0]}".'
+        )
+    if infected is None and len(strains := [each[0] for each in find_infected(model)]) > 1:
+        _warn(
+            f"{strains[0]} and {strains[1]} spread apart from each other, and this is the largest of their numbers. "
+            "Name the `infected` to choose, above all if one is a behaviour."
+        )
     return radius if radius.ndim else float(radius)
 
 
@@ -62,33 +83,71 @@ def _read_state(model: Model, state: Any) -> tuple[Array, Array]:
     return times, np.stack(values, axis=-1)
 
 
-def generations_of(model: Model, infected: Sequence[str] | None = None, inputs: Sequence[str] = ()) -> Generations:
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=3)
+
+
+def generations_of(
+    model: Model,
+    infected: Sequence[str] | None = None,
+    inputs: Sequence[str] = (),
+    infections: Sequence[str] | None = None,
+) -> Generations:
     if not model.rates:
         raise InputError("model.rates", "missing: equations alone do not say which terms are new infections.")
     if infected is None:
-        names = _find_infected(model.structure)
+        found = {name for strain in find_infected(model) for name in strain}
+        names = tuple(name for name in model.states if name in found)
     else:
         names = tuple({choice("infected", "state", n, model.states): n for n in listed("infected", infected)})
     if not 1 <= len(names) <= MAX_INFECTED:
         raise InputError("infected", f"expected from 1 to {MAX_INFECTED} infected states, got {len(names)}.")
-    return _generations(dynamics(model.structure, inputs), names)
+    pools = [name for name in reservoirs(model.structure) if name in names]
+    fed = [(name, gain) for name in pools for gain in gains(model.structure, name)]
+    entering = [move for move in model.rates if move[1] in names and move[1] not in pools]
+    if infections is None:
+        moves = [move for move in entering if move[0] not in names]
+        # A gain that needs the healthy is an infection of theirs. Any other is shedding, unless nothing else infects.
+        healthy = set(model.states) - set(names)
+        new = [(name, gain) for name, gain in fed if _needs(model, gain, healthy)]
+        new = new if moves or new else fed
+    else:
+        named = [read_flow("infections", arrow) for arrow in listed("infections", infections)]
+        for source, target in set(named) - {*entering, *(("", name) for name in pools)}:
+            raise InputError("infections", f"'{source} -> {target}' is no move of the model into an infected state.")
+        moves, new = [move for move in entering if move in named], [pair for pair in fed if ("", pair[0]) in named]
+    if not moves and not new:
+        raise InputError("infected", f"no rate leads into {', '.join(names[:12])} from another state.")
+    return _generations(dynamics(model.structure, inputs), names, tuple(moves), tuple(new))
+
+
+def _needs(model: Model, gain: Expression, states: set[str]) -> bool:
+    without = where_empty(model, gain, states)
+    return without.value == 0 and bool(without.drivers)
 
 
 class Generations:
     """The matrices of `new` infections and of other `moves` among the infected states: F and V in the literature.
 
+    The new ones are the `infections`, and the terms `gained` by reservoirs. `shed` are the reservoirs with other gains.
     A rate is differentiated as one person passes into an infected state from the state where infection found them,
     so a total in its denominator stays fixed. At a disease-free state that is the usual derivative.
     """
 
-    def __init__(self, symbols: Dynamics, infected: tuple[str, ...]) -> None:
-        self.symbols, self.infected, model = symbols, infected, symbols.structure
-        self.infections = [flow for flow in model.rates if flow[0] not in infected and flow[1] in infected]
-        if not self.infections:
-            raise InputError("infected", f"no rate leads into {', '.join(infected[:12])} from another state.")
+    def __init__(
+        self,
+        symbols: Dynamics,
+        infected: tuple[str, ...],
+        infections: tuple[Move, ...],
+        gained: tuple[tuple[str, Expression], ...],
+    ) -> None:
+        self.symbols, self.infected, self.infections, model = symbols, infected, infections, symbols.structure
         place, row = ({name: k for k, name in enumerate(names)} for names in (model.states, infected))
+        pools = [name for name in reservoirs(model) if name in row]
+        self.shed = [name for name in pools if any((name, gain) not in gained for gain in gains(model, name))]
         within = [flow for flow in model.rates if flow[0] in row and flow[1] in row]
-        origins = {n: source for source, target in self.infections[::-1] if source for n in _reach([target], within)}
+        caught = [(source, target) for source, target in infections[::-1] if source and source not in row]
+        origins = {name: source for source, target in caught for name in reach([target], within)}
         passage = ca.DM(len(place), len(row))
         for name, k in row.items():
             passage[place[name], k] = 1
@@ -96,65 +155,25 @@ class Generations:
                 passage[place[origins[name]], k] = -1
 
         self.new, self.moves = ca.SX(len(row), len(row)), ca.SX(len(row), len(row))
-        flows = [flow for flow in model.rates if flow[0] in row or flow[1] in row]
+        flows = [flow for flow in model.rates if set(flow) & row.keys() and not set(flow) & set(pools)]
         rates = column(symbols.of(model.rates[flow]) for flow in flows)
         slopes = ca.jacobian(rates, symbols.z) @ passage
         for k, (source, target) in enumerate(flows):
             change = slopes[k, :] * (symbols.scope[source] if source else 1)
-            if source not in row:
+            if source in row:
+                change[0, row[source]] += rates[k]
+                self.moves[row[source], :] += change
+            if (source, target) in infections:
                 self.new[row[target], :] += change
-                continue
-            change[0, row[source]] += rates[k]
-            self.moves[row[source], :] += change
-            if target in row:
+            elif target in row:
                 self.moves[row[target], :] -= change
-        for name in row.keys() - {end for flow in flows for end in flow}:
+        for name in pools:
             self.moves[row[name], :] = -ca.jacobian(symbols.rhs[place[name]], symbols.z) @ passage
+        for name, gain in gained:
+            change = ca.jacobian(symbols.of(gain), symbols.z) @ passage
+            self.new[row[name], :] += change
+            self.moves[row[name], :] += change
         self.kernel = Kernel(symbols.arguments, [self.new, self.moves], matrices=(0, 1))
 
 
 _generations = compiled(Generations)
-
-
-def _reach(starts: Iterable[str], edges: Sequence[Flow]) -> set[str]:
-    found = set(starts)
-    while more := {target for source, target in edges if source in found} - found:
-        found |= more
-    return found
-
-
-@compiled
-def _find_infected(model: Structure) -> tuple[str, ...]:
-    """The states without which some rate is zero, and those through which people pass from such a move to them.
-
-    The rates are probed with arbitrary values of the parameters, so the answer belongs to the model's structure.
-    """
-    symbols = dynamics(model, tuple(name for name in model.parameters if name not in model.definitions))
-    flows = [flow for flow in model.rates if flow[1]]
-    random = np.random.default_rng(0)
-    state, parameters = random.uniform(0.2, 0.4, len(model.states)), random.uniform(0.2, 0.4, len(symbols.inputs))
-    contagious, spreaders = [], set[str]()
-    for flow in flows:
-        rate = symbols.of(model.rates[flow])
-        if not ca.depends_on(rate, symbols.z):
-            continue
-        probe = Kernel(symbols.arguments, [rate, ca.gradient(rate, symbols.z)])
-        others, emptied = np.array(model.states) != flow[0], np.zeros(len(state), bool)
-        while True:
-            value, slope = probe(0.5, np.where(emptied, 0, state), parameters, ())
-            if not (more := (slope > 0) & others & ~emptied).any():
-                break
-            emptied |= more
-        if value[0] == 0 and flow[0]:
-            contagious.append(flow)
-            spreaders |= {name for name, empty in zip(model.states, emptied, strict=True) if empty}
-    edges = [flow for flow in flows if flow[0] and flow not in contagious]
-    moved = {end for flow in model.rates for end in flow}
-    for name in set(model.states) - moved:
-        uses = ca.which_depends(symbols.rhs[model.states.index(name)], symbols.z, 1, False)
-        edges += [(other, name) for other, used in zip(model.states, uses, strict=True) if used]
-    found = _reach((flow[1] for flow in contagious), edges) & _reach(spreaders, [edge[::-1] for edge in edges])
-    if not found:
-        reason = "no move has a rate that the infected raise from zero, so the infected states cannot be told"
-        raise InputError("model.rates", f"{reason}; name them as `infected`.")
-    return tuple(name for name in model.states if name in found)

@@ -38,6 +38,13 @@ def relative(error: Any, size: Any) -> Array:
         return np.where(np.asarray(error) == 0, 0.0, np.abs(error) / size)
 
 
+def power_of_two(sizes: Any) -> Array:
+    """The nearest powers of two, by which numbers scale without rounding; 1 for what is no size."""
+    with np.errstate(all="ignore"):
+        exponents = np.round(np.log2(sizes))
+    return 2.0 ** np.where(np.isfinite(exponents), exponents, 0)
+
+
 def _with_size(name: str, *operands: Any) -> tuple[Any, Any]:
     if name == "const":
         return ca.SX(operands[0]), ca.SX(abs(operands[0]))

@@ -91,7 +91,7 @@ def _scaled(trajectory: Trajectory, names: Sequence[str], values: Array, errors:
     doubtful = np.flatnonzero((relative(errors, sizes) > tolerance).any(axis=0))
     if len(doubtful):
         times = spread(trajectory.path.breaks, [0.5]).ravel()
-        chosen = tuple(names[k] for k in doubtful)
+        chosen = tuple(names[k] for k in doubtful.tolist())
         terms, flows = map(np.nan_to_num, _terms(trajectory.symbols, chosen)(*trajectory.arguments(times)))
         passed = np.diff(trajectory.path.breaks) @ flows
         sizes[doubtful] = np.maximum(sizes[doubtful], _CANCELLED * np.maximum(terms.max(axis=0), passed))

@@ -48,10 +48,22 @@ def own(rates, equations=None, **initial):
         (own({"S -> I": "0.6*I/(S + I)", "I -> S": 0.2}, S=70, I=30), 2.1),
         (own({"S -> I": "0.6*I", "I -> R": "0.2/(1 + I)", "R -> S": 0.1}, S=1, I=0, R=0), 3),
         (own({"S -> I": "0.6*I", "I -> R": 0.2, "S -> P": "5*I", "P -> S": 1}, S=1, I=0, R=0, P=0), 3),
-        (own({"S -> I": "0.5*W", "I -> R": 0.2}, {"W": "2*I - 4*W"}, S=1, I=0, R=0, W=0), 1.25),
+        (own({"S -> I": "1 - exp(-0.6*I)", "I -> R": 0.2}, S=1, I=0, R=0), 3),
+        (own({"S -> I": "0.6*I*(1 + R)*(S + R)", "I -> R": 0.2}, S=1, I=0, R=0), 3),
+        (own({"S -> E": "0.6*I", "E -> I": "2*x", "I -> R": 0.2}, {"x": "1 - x"}, S=1, E=0, I=0, R=0, x=1), 3),
+        (own({"S -> I": "0.4*J", "I -> S": 0.1}, {"M": "0", "J": "0.5*M*I - 0.25*J"}, S=1, I=0, M=2, J=0), 4),
         (own({"S -> I": "0.4*J", "I -> S": 0.1, "M -> J": "0.5*I", "J -> M": 0.25}, S=1, I=0, M=2, J=0), 4),
     ],
-    ids=["a total in the rate", "slow treatment", "fear", "water", "vectors"],
+    ids=[
+        "a total in the rate",
+        "slow treatment",
+        "fear",
+        "saturation",
+        "factors",
+        "carers",
+        "vector equations",
+        "vectors",
+    ],
 )
 def test_the_infected_states_are_found(model, expected):
     assert reproduction_number(model) == pytest.approx(expected)
@@ -69,3 +81,51 @@ def test_refusals():
     ]:
         with pytest.raises(InputError, match=words):
             reproduction_number(*arguments)
+
+
+CHOLERA = {"S -> I": "0.2*I + 0.5*W", "I -> R": 0.25}
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        own(CHOLERA, {"W": "0.3*I - 0.1*W"}, S=1, I=0, R=0, W=0),
+        own(CHOLERA | {"-> W": "0.3*I", "W ->": 0.1}, S=1, I=0, R=0, W=0),
+        own(CHOLERA | {"S -> I": "0.2*I/1e6 + 0.5*W"}, {"W": "0.3*I/(S + I + R) - 0.1*W"}, S=1e6, I=0, R=0, W=0),
+    ],
+)
+def test_water_counts_however_it_is_written_and_the_user_may_choose_how(model):
+    with pytest.warns(UserWarning, match="counted as a transition"):
+        assert reproduction_number(model) == pytest.approx(6.8)
+    assert reproduction_number(model, infections=["S -> I"]) == pytest.approx(6.8)
+    assert reproduction_number(model, infections=["S -> I", "-> W"]) == pytest.approx(0.4 + math.sqrt(6.16))
+    with pytest.raises(InputError, match="no move"):
+        reproduction_number(model, infections=["R -> I"])
+
+
+def strains(rate, **parameters):
+    rates = {"S -> I": "0.3*I", "S -> J": rate, "I -> R": 0.2, "J -> R": 0.2}
+    return models.Model(rates=rates, parameters=parameters, initial={"S": 1, "I": 0, "J": 0, "R": 0})
+
+
+@pytest.mark.parametrize(
+    "model",
+    [strains("(b - c)*J", b=1, c=0.5), strains("0.5*J + c", c=0), strains("0.5*J*exp(-9*(I + J))/(S + I + J + R)")],
+)
+def test_the_stronger_strain_counts_and_the_other_is_named(model):
+    with pytest.warns(UserWarning, match="I and J spread apart"):
+        assert reproduction_number(model) == pytest.approx(2.5)
+    assert reproduction_number(model, infected=["I"]) == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        strains("0.5*J + 1e-9"),
+        own({"S -> I": "0.3*I", "I -> R": 0.2}, {"J": "0.5*S*J - 0.2*J"}, S=1, I=0, R=0, J=0),
+    ],
+)
+def test_what_may_be_a_second_infection_is_not_left_out_silently(model):
+    with pytest.raises(InputError, match="`infected`"):
+        reproduction_number(model)
+    assert reproduction_number(model, infected=["I", "J"]) == pytest.approx(2.5)

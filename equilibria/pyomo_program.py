@@ -11,6 +11,7 @@ import numpy as np
 
 from ..models.compiled import Array, column
 from ..models.expressions import ZERO, evaluate
+from ..ocp.nlp.curvature import solve_to_minimum
 from ..ocp.nlp.program import Outcome, Program
 from ..ocp.solvers.catalogue import Solver
 from ..ocp.solvers.contract import Multipliers
@@ -90,7 +91,8 @@ class PyomoProgram:
         ends = {"row_lower": self.row_lower * rows, "row_upper": self.row_upper * rows}
         for _ in range(_ROUNDS):
             used = weight
-            found = self.program.solve(solver, x, [used, *rows], warm=warm, tolerance=1e-9, iterations=3000, **ends)
+            options: dict[str, Any] = {"warm": warm, "tolerance": 1e-9, "iterations": 3000, **ends}
+            found = solve_to_minimum(self.program, solver, x, [used, *rows], flat=True, **options)
             x, warm, weight = found.x, None, self._weight(found.x)
             too_lax, too_strict = weight > _DRIFT * used, weight < used / _DRIFT and not found.converged
             if found.status == "optimal" and not found.converged and (exact := _without_tolerances(solver)) != solver:

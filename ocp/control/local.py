@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from ...models.compiled import Array
+from ..nlp.curvature import solve_to_minimum
 from ..solvers.catalogue import Solver
 from .methods import Method
 from .plan import Iterate, Plan
@@ -25,7 +26,9 @@ def local_solve(
     solver, tolerance = Solver.read(method.solver), min(1e-8, method.tolerance * 1e-2)
     for _ in range(_RESCALINGS):
         numbers = transcription.numbers(plan, scales, box)
-        outcome = transcription.program.solve(solver, **numbers, mode=mode, tolerance=tolerance, iterations=iterations)
+        outcome = solve_to_minimum(
+            transcription.program, solver, **numbers, mode=mode, tolerance=tolerance, iterations=iterations
+        )
         iterate = transcription.read(plan, scales, numbers["parameters"], outcome)
         if not outcome.converged:
             break

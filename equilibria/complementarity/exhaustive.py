@@ -10,17 +10,22 @@ import numpy as np
 from ...models.compiled import Array
 from ...models.compiled.intervals import enclose
 from ...models.progress import progress
+from ...models.scales import relative
 from ...ocp.nlp.newton import solve_linear
 from .continuum import Piece
+from .linear import nearest_fit
 from .problem import Method
-from .semismooth import on_active_sets, semismooth
+from .semismooth import on_active_sets, semismooth, tidied
 from .system import BETWEEN, System
 
 MAX_ACTIVE_SETS = 20_000
 MAX_SOLUTIONS = 1000
 _BOXES = 150_000
 _ROUNDS = 400
-_SAME = 1e-6
+_MARGIN = 8  # times its blur, within which a point surely has its root; a root of this multiplicity is still one
+_SAME_END = 1e-7  # in units: how well the end of a continuum is known
+_FINEST = 1e-9  # the narrowest box, relative to its place
+_NEAR_ZERO = 1e-5  # in units: the least that a place counts for
 
 
 @dataclass
@@ -30,26 +35,52 @@ class Found:
     system: System
     tolerance: float
     points: list[Array] = field(default_factory=list)
+    blurs: list[Array] = field(default_factory=list)
     continuum: list[bool] = field(default_factory=list)
     complete: bool = False
     name: str = "active-sets"
 
-    def add(self, candidates: Array) -> int:
-        """Keep those that are solutions and new; return how many they are."""
-        candidates, before = self.system.clip(candidates), len(self.points)
-        candidates = candidates[np.isfinite(candidates).all(axis=1)]
-        for x in candidates[self.system.solves(candidates, self.tolerance)] if len(candidates) else ():
-            if self._place(x) is None and len(self.points) < MAX_SOLUTIONS:
-                self.points.append(x)
+    def add(self, candidates: Array, least: float = 0.0) -> int:
+        """Keep those that are solutions and new; return how many they are.
+
+        Two are the same if their own errors, which are at `least` so large, could account for the difference.
+        """
+        system, before = self.system, len(self.points)
+        candidates = system.clip(candidates[np.isfinite(candidates).all(axis=1)])
+        if not len(candidates) or not len(candidates := candidates[system.solves(candidates, self.tolerance)]):
+            return 0
+        blurs = _MARGIN * system.blur(candidates, (candidates > system.low) & (candidates < system.high)) + least
+        points, errors = np.vstack([*self.points, candidates]), np.vstack([*self.blurs, blurs])
+        kept = np.arange(len(points)) < before
+        for k in range(before, len(points)):
+            if len(self.points) == MAX_SOLUTIONS:
+                break
+            if not (np.abs(points[kept] - points[k]) <= errors[kept] + errors[k]).all(axis=1).any():
+                kept[k] = True
+                self.points.append(points[k])
+                self.blurs.append(errors[k])
                 self.continuum.append(False)
         return len(self.points) - before
 
-    def _place(self, x: Array) -> int | None:
-        if not self.points:
-            return None
-        points = np.array(self.points)
-        gaps = (np.abs(points - x) / np.maximum(np.maximum(np.abs(points), np.abs(x)), 1e-3)).max(axis=1)
-        return int(gaps.argmin()) if gaps.min() < _SAME else None
+    def decide(self, sides: Any, roots: Array) -> Any:
+        """Keep the roots of these active sets that are solutions. Return which are decided: kept, or shown by interval
+        arithmetic to break a bound or a sign wherever within their error they lie.
+        """
+        system, between = self.system, sides == BETWEEN
+        with np.errstate(all="ignore"):
+            sharp = np.where(between, relative(*system.compiled.terms(roots, system.p)), 0).max(axis=1) < _FINEST
+            blur = _MARGIN * np.where(between, system.blur(roots, between), 0)
+            low, high = np.maximum(roots - blur, system.low), np.minimum(roots + blur, system.high)
+            (bottom, top), (least, most) = (
+                enclose(system.compiled.tapes[0], low, high, system.p)[0],
+                system.signs(sides),
+            )
+            excluded = sharp & ((low > high) | (~between & ((top < least) | (bottom > most)))).any(axis=1)
+        if not len(rest := np.flatnonzero(~excluded)):
+            return excluded
+        self.add(roots[rest])
+        excluded[rest] = sharp[rest] & system.solves(system.clip(roots[rest]), self.tolerance)
+        return excluded
 
     def _singular(self, x: Array) -> bool:
         inside = np.flatnonzero((x > self.system.low) & (x < self.system.high))
@@ -60,7 +91,7 @@ class Found:
         system, ends, isolated = self.system, list[Array](), list[Array]()
         for x in self.points:
             # Every function that vanishes here may stay zero while its variable leaves its bound.
-            weak = system.paired & (np.abs(system.F(x)) <= 1e-9 * system.steepness(x) + 1e-15)
+            weak = system.paired & (np.abs(system.F(x)) <= _FINEST * system.steepness(x))
             sides, inside = np.where(weak, BETWEEN, system.sides_at(x)), (x > system.low) & (x < system.high)
             sets = [sides]
             for k in np.flatnonzero(weak & ~inside)[:4]:
@@ -74,9 +105,9 @@ class Found:
             )
             ends += reached
             isolated += [x] * (not reached)
-        self.points, self.continuum = [], []
+        self.points, self.blurs, self.continuum = [], [], []
         if ends:
-            self.add(np.array(ends))
+            self.add(tidied(system, np.array(ends)), _SAME_END)
             self.continuum = [True] * len(self.points)
         if isolated:
             self.add(np.array(isolated))
@@ -116,21 +147,17 @@ def _linear(system: System, sets: Any, found: Found) -> bool:
     scale = np.abs(matrix).max(axis=1) + 1e-300
     reduced = np.where(between[:, :, None] & between[:, None], matrix / scale[:, None], np.eye(system.size))
     singular = ~(np.linalg.cond(reduced) < 1e10)
-    found.add(on_active_sets(system, sets[~singular], system.start, 3))
+    complete, regular = True, sets[~singular]
+    if len(regular):
+        complete = bool(found.decide(regular, on_active_sets(system, regular, system.start, 3)).all())
     if singular.sum() > 500:
         found.add(on_active_sets(system, sets[singular], system.start, 3, least_squares=True))
         return False
-    complete = True
     for sides in sets[singular]:
-        from scipy.optimize import Bounds, LinearConstraint, milp
-
-        low, high = system.signs(sides)
-        rows = LinearConstraint(matrix / scale[:, None], (low - offset) / scale, (high - offset) / scale)
-        fit = milp(np.zeros(system.size), constraints=rows, bounds=Bounds(*system.box(sides)))
-        if fit.status != 2:  # 2 is infeasible
+        x, impossible = nearest_fit(matrix, offset, system.signs(sides), system.box(sides))
+        if not impossible:
             complete = False
-            if fit.x is not None:
-                found.add(np.vstack([fit.x, on_active_sets(system, sides, fit.x, 3, least_squares=True)]))
+            found.add(np.vstack([x, on_active_sets(system, sides, x, 3, least_squares=True)]))
     return complete
 
 
@@ -145,12 +172,14 @@ def _by_intervals(system: System, sides: Any, found: Found, boxes: int) -> bool:
         sides, low, high = sides[keep], low[keep], high[keep]
         finite = np.isfinite(high - low).all(axis=1) & system.compiled.continuous
         if finite.any():
+            middle, radius = _widened(sides[finite], low[finite], high[finite])
             low[finite], high[finite], single = _krawczyk(system, sides[finite], low[finite], high[finite])
             keep = (low <= high).all(axis=1)
             if single.any():
                 which = np.flatnonzero(finite)[single]
-                keep[which] = False
-                found.add(on_active_sets(system, sides[which], (low[which] + high[which]) / 2))
+                roots = on_active_sets(system, sides[which], (low[which] + high[which]) / 2)
+                inside = (np.abs(roots - middle[single]) <= radius[single]).all(axis=1)
+                keep[which] = ~(found.decide(sides[which], roots) & inside)
             sides, low, high = sides[keep], low[keep], high[keep]
         if not len(sides):
             return complete
@@ -158,6 +187,7 @@ def _by_intervals(system: System, sides: Any, found: Found, boxes: int) -> bool:
             width = np.where(
                 np.isfinite(high - low), (high - low) / np.maximum(1, np.minimum(np.abs(low), np.abs(high))), 1.0
             )
+            fine = (high - low) / np.maximum(_NEAR_ZERO, np.minimum(np.abs(low), np.abs(high)))
             cut = np.where(
                 np.isfinite(low),
                 np.where(np.isfinite(high), 0.53 * low + 0.47 * high, low + 3 * np.abs(low) + 1.1),
@@ -166,7 +196,7 @@ def _by_intervals(system: System, sides: Any, found: Found, boxes: int) -> bool:
         seen += len(sides)
         # Boxes that have shrunk to a point or run off to infinity cannot be decided.
         stuck = (
-            (width.max(axis=1) < 1e-9)
+            (np.where(np.isfinite(high - low), fine, 1.0).max(axis=1) < _FINEST)
             | (np.abs(cut).max(axis=1) > 1e15)
             | (seen > boxes / system.size)
             | (len(sides) > 2**21 / system.size**2)
@@ -186,11 +216,16 @@ def _by_intervals(system: System, sides: Any, found: Found, boxes: int) -> bool:
     return False
 
 
+def _widened(sides: Any, low: Array, high: Array) -> tuple[Array, Array]:
+    """The middle and radius of boxes a little wider than these, so that a root on an edge lies inside."""
+    middle = (low + high) / 2
+    return middle, np.where(sides == BETWEEN, 0.6 * (high - low) + 1e-11 * np.maximum(np.abs(middle), 1e-3), 0)
+
+
 def _krawczyk(system: System, sides: Any, low: Array, high: Array) -> tuple[Array, Array, Any]:
     """The boxes cut down to where roots can be, and which hold exactly one root when slightly widened."""
     between, tapes, size = sides == BETWEEN, system.compiled.tapes, system.size
-    middle = (low + high) / 2
-    radius = np.where(between, 0.6 * (high - low) + 1e-11 * np.maximum(np.abs(middle), 1e-3), 0)
+    middle, radius = _widened(sides, low, high)
     values = enclose(tapes[0], middle, middle, system.p)[0]
     rows, columns = system.compiled.J.sparsity().get_triplet()
     slopes = np.zeros((2, len(low), size, size))

@@ -35,10 +35,11 @@ def relaxations(system: System, name: str, solver: Solver, start: Array) -> Iter
         "upper": np.append(system.high, np.full(pairs, np.inf)),
         "row_lower": np.concatenate([np.zeros(len(paired)), np.where(system.equality, 0, -np.inf), products]),
     }
+    weights = system.weights[system.size :] if len(system.equality) else np.zeros(0)
     stages = _LOOSENESS if pairs and (name != "penalty" or system.problem.minimize) else (1.0,)
     for stage, looseness in enumerate(stages):
         given = np.concatenate(
-            [system.p, scale[paired], system.low[below], system.high[above], [looseness, system.weight]]
+            [system.p, scale[paired], system.low[below], system.high[above], [looseness, system.weight], weights]
         )
         outcome = program.solve(
             solver, point, given, mode="near" if stage else "cold", tolerance=1e-10, iterations=200, **bounds
@@ -60,7 +61,7 @@ def _program(form: Compiled, name: str, paired: Any, below: Any, above: Any) -> 
     rows = {int(k): form.F[int(k)] / scale[j] for j, k in enumerate(paired)}
     for j, (k, sign) in enumerate(ends):
         rows[k] -= sign * parts[j]
-    weight = ca.SX.sym("weight")
+    weight, weights = ca.SX.sym("weight"), ca.SX.sym("weights", form.excess.numel())
     objective, products = weight * form.objective, ca.SX(0, 1)
     if name == "penalty":
         objective = objective + ca.dot(room, parts) / ca.sqrt(looseness)
@@ -71,11 +72,11 @@ def _program(form: Compiled, name: str, paired: Any, below: Any, above: Any) -> 
     variables, conditions = form.names
     sides = [f"{variables[k]}_{'lower' if sign > 0 else 'upper'}" for k, sign in ends]
     names = variables + sides, [conditions[k] for k in rows] + conditions[len(variables) :] + sides[: products.numel()]
-    g = column([*rows.values(), form.excess, products])
+    g = column([*rows.values(), weights * form.excess, products])
     return Program(
         ca.vertcat(x, parts),
         objective,
         g,
-        ca.vertcat(form.p, scale, bounds, looseness, weight),
+        ca.vertcat(form.p, scale, bounds, looseness, weight, weights),
         names=lambda: names,
     )

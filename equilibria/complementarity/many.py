@@ -69,7 +69,7 @@ def solve_many(
     def attempt(which: Any, starts: Array) -> None:
         chunk = max(1, min(2048, 2**20 // system.size**2))
         for k in range(0, len(which), chunk):
-            part, some = which[k : k + chunk], System(problem, p[which[k : k + chunk]])
+            part, some = which[k : k + chunk], System(problem, p[which[k : k + chunk]], system.units)
             x[part] = semismooth(some, starts[k : k + chunk])
             with phase("verify"):
                 residuals[part], distances[part] = (measure.max(axis=1) for measure in some.measure(x[part]))
@@ -84,11 +84,12 @@ def solve_many(
                 rest = rest[~solved[rest]]
                 attempt(rest, x[done[np.clip(np.searchsorted(done, rest) - side, 0, len(done) - 1)]])
         if solved.sum() == len(done):
-            found, fallbacks = find_one(System(problem, p[rest[0]]), method), fallbacks + 1
-            x[rest[0]] = found.x
-            residuals[rest[0]], distances[rest[0]] = (m.max() for m in System(problem, p[rest[0]]).measure(found.x))
+            one = System(problem, p[rest[0]])
+            found, fallbacks = find_one(one, method), fallbacks + 1
+            x[rest[0]] = found.x * one.units / system.units
+            residuals[rest[0]], distances[rest[0]] = (m.max() for m in one.measure(found.x))
             solved[rest[0]], hard[rest[0]] = found.solved, not found.solved
-    x[~solved] = np.nan
+    x = np.where(solved[:, None], x * system.units, np.nan)
     checks = (
         Check("natural residual", residuals.max(), method.tolerance),
         Check("relative distance", distances.max(), max(DISTANCE, method.tolerance)),

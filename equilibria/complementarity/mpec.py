@@ -12,15 +12,18 @@ import numpy as np
 from ...models.compiled import Array
 from ...models.errors import InputError
 from ...models.progress import progress
+from ...ocp.nlp.curvature import solve_to_minimum
 from ...ocp.nlp.multistart import multistart
 from ...ocp.nlp.program import Outcome
 from ...ocp.solvers.catalogue import Solver
 from .formulations import relaxations
+from .linear import nearest_fit
 from .problem import Method
-from .system import BETWEEN, LOWER, UPPER, System
+from .system import BETWEEN, LOWER, ROUNDING, UPPER, System
 
 FEW_BRANCHES = 256
 MAX_BRANCHES = 20_000
+_FEASIBLE = 1e-8  # the most by which an optimum may miss a row, in that row's scale
 
 
 @dataclass
@@ -36,22 +39,36 @@ class Branches:
     @property
     def optima(self) -> list[Outcome]:
         """The local optima of the branches, best first."""
-        return sorted((o for o in self.outcomes if o.converged and o.violation <= 1e-8), key=lambda o: o.objective)
+        return sorted((o for o in self.outcomes if o.converged and o.violation <= _FEASIBLE), key=lambda o: o.objective)
 
     def solve(self, sides: Any, start: Array, mode: str = "cold") -> Outcome:
         system = self.system
-        (lower, upper), (least, most) = system.box(sides), system.signs(sides)
-        rows: dict[str, Any] = {
-            "row_lower": np.append(least, np.where(system.equality, 0, -np.inf)),
-            "row_upper": np.append(most, np.zeros(len(system.equality))),
-        }
-        given = np.append(system.p, system.weight)
-        outcome = system.compiled.program.solve(
-            self.solver, start, given, mode=mode, tolerance=1e-12, iterations=200, lower=lower, upper=upper, **rows
+        bounds = dict(
+            zip(("lower", "upper", "row_lower", "row_upper"), (*system.box(sides), *_rows(system, sides)), strict=True)
         )
+        given = np.concatenate([system.p, [system.weight], system.weights])
+        options: dict[str, Any] = {"mode": mode, "tolerance": 1e-12, "iterations": 200, **bounds}
+        outcome = solve_to_minimum(system.compiled.program, self.solver, start, given, flat=True, **options)
         outcome = replace(outcome, objective=outcome.objective / system.weight)
         self.outcomes.append(outcome)
         return outcome
+
+
+def unscaled(system: System, outcome: Outcome) -> Outcome:
+    """The outcome on a branch, with its point and multipliers in the user's units."""
+    return replace(
+        outcome,
+        x=outcome.x * system.units,
+        rows=outcome.rows / system.weights,
+        row_multipliers=outcome.row_multipliers * system.weights / system.weight,
+        bound_multipliers=outcome.bound_multipliers / system.units / system.weight,
+    )
+
+
+def _rows(system: System, sides: Any) -> tuple[Array, Array]:
+    """The bounds of the functions and the constraints on a branch."""
+    least, most = system.signs(sides)
+    return np.append(least, np.where(system.equality, 0, -np.inf)), np.append(most, np.zeros(len(system.equality)))
 
 
 def minimise(system: System, method: Method) -> Branches:
@@ -72,10 +89,18 @@ def _every_branch(branches: Branches, sets: Any, method: Method) -> None:
     for count, sides in enumerate(sets):
         progress(f"Branch {count + 1} of {len(sets)}")
         for _, outcome in multistart(functools.partial(branches.solve, sides), starts):
-            if (outcome.proven or convex) and (outcome.converged or outcome.status == "infeasible"):
+            if (outcome.proven or convex) and outcome.converged and outcome.violation <= _FEASIBLE:
+                break
+            if _empty(system, sides) if convex else outcome.proven and outcome.status == "infeasible":
                 break
         else:
             branches.proven = False
+
+
+def _empty(system: System, sides: Any) -> bool:
+    """Whether a branch with linear rows is proven to hold no point. A local solver's word for that is no proof."""
+    offset, _, matrix = system.compiled.linearised(0 * system.start, system.p)
+    return nearest_fit(matrix, offset, _rows(system, sides), system.box(sides))[1]
 
 
 def _convex(system: System) -> bool:
@@ -84,8 +109,13 @@ def _convex(system: System) -> bool:
     hessian = ca.hessian(compiled.objective, compiled.x)[0]
     if not compiled.affine or ca.depends_on(ca.vertcat(hessian, ca.jacobian(compiled.excess, compiled.x)), compiled.x):
         return False
-    curvature = np.linalg.eigvalsh(ca.Function("hessian", [compiled.p], [hessian])(system.p).full())
-    return bool(curvature.min() >= -1e-12 * np.abs(curvature).max()) and compiled.smooth_goal
+    matrix = ca.Function("hessian", [compiled.p], [hessian])(system.p).full()
+    own = np.sqrt(np.abs(matrix.diagonal()))
+    if matrix[own == 0].any() or not compiled.smooth_goal:
+        return False
+    # Each variable's own curvature counts as 1, so that a large one hides no small, negative one.
+    own[own == 0] = 1
+    return bool(np.linalg.eigvalsh(matrix / own / own[:, None]).min() >= -ROUNDING * 4 * len(own))
 
 
 def _relax(branches: Branches, method: Method) -> None:
@@ -122,7 +152,9 @@ def _neighbours(system: System, sides: Any, outcome: Outcome) -> list[Any]:
     """The branches through this point on which the multipliers promise a descent."""
     x, values = outcome.x, outcome.rows[: system.size]
     size, found = np.maximum(1, np.abs(x)), []
-    for k in np.flatnonzero(system.paired & (np.abs(values) <= 1e-5 * np.maximum(1, system.steepness(x)))):
+    for k in np.flatnonzero(
+        system.paired & (np.abs(values) <= 1e-5 * np.maximum(1, system.steepness(x) * system.weights[: system.size]))
+    ):
         side = (
             LOWER
             if x[k] - system.low[k] <= 1e-5 * size[k]

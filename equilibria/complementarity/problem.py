@@ -87,8 +87,8 @@ class Problem:
 class Method:
     """`name` is "penalty", "fischer-burmeister" or "scholtes"; "branches" for an MPEC; or "auto", to try them in turn.
 
-    The solver "newton" is a semismooth Newton method with no NLP. `tolerance` bounds the natural residual. Up to
-    `starts` starts are tried, drawn with `seed`.
+    The solver "newton" is a semismooth Newton method with no NLP. `tolerance` bounds the natural residual, in which
+    each function counts relative to the size of its terms. Up to `starts` starts are tried, drawn with `seed`.
     """
 
     name: str = "auto"

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from ...models.compiled import Array
+from ...models.scales import relative
 from ...ocp.nlp.newton import newton
 from .system import BETWEEN, LOWER, UPPER, System
 
 _NEAR = 1e-3
+_EXACT = 1e-13  # a residual that more steps would not improve
+_NEGLIGIBLE = (1e-13, 1e-9, 1e-5)  # in units: what rounding leaves of a simple, a double and a higher root at 0
 
 
 def on_active_sets(
@@ -21,25 +24,48 @@ def on_active_sets(
     between, bound = sides == BETWEEN, np.where(sides == UPPER, system.high, system.low)
     start = np.where(between, start, bound)
     both = between[..., None] & between[..., None, :]
-    scale = system.steepness(start)
-    scale = np.where(scale > 0, scale, 1)
-    root = newton(
-        lambda x: np.where(between, system.F(x) / scale, 0),
-        lambda x: np.where(both, system.J(x) / scale[..., None], np.eye(system.size)),
-        start,
-        tolerance=2e-16,
-        iterations=iterations,
-        halvings=4,
-        least_squares=least_squares,
-    )
-    return np.where(between, root.x, bound)
+
+    def roots(start: Array, scale: Array) -> Array:
+        root = newton(
+            lambda x: np.where(between, system.F(x) / scale, 0),
+            lambda x: np.where(both, system.J(x) / scale[..., None], np.eye(system.size)),
+            start,
+            tolerance=2e-16,
+            iterations=iterations,
+            halvings=4,
+            least_squares=least_squares,
+        )
+        return np.where(between, root.x, bound)
+
+    def miss(x: Array) -> Array:
+        return np.where(between, relative(*system.compiled.terms(x, system.p)), 0).max(axis=-1, keepdims=True)
+
+    steepness = system.steepness(start)
+    steepness = np.where(steepness > 0, steepness, 1)
+    x = roots(start, steepness)
+    if (unsettled := (off := miss(x)) > _EXACT).any():
+        # A function far smaller than at the start is solved again in its own size.
+        terms = system.compiled.terms(x, system.p)[1]
+        x = np.where(unsettled, roots(x, np.fmin(steepness, np.fmax(terms, _EXACT * steepness))), x)
+        off = miss(x)
+    # Beside its own size, a root at 0 is right only if it is exact.
+    for negligible in _NEGLIGIBLE:
+        if (tiny := (off > _EXACT) & between & (np.abs(x) < negligible) & (x != 0)).any():
+            there = miss(rounded := np.where(tiny, 0.0, x))
+            x, off = np.where(there < off / 2, rounded, x), np.where(there < off / 2, there, off)
+    return x
+
+
+def tidied(system: System, points: Array) -> Array:
+    """The points with what is zero but for rounding made zero."""
+    return np.where(np.abs(points) < _NEGLIGIBLE[0], system.clip(0 * points), points)
 
 
 def polish(system: System, x: Array, tolerance: float) -> Array | None:
     """A solution on the active set that a point suggests, or else on one within 1e-3 of it."""
     sides = system.sides_at(x)
     found = system.clip(on_active_sets(system, sides, x))
-    if system.solves(found, tolerance):
+    if system.solves(found, min(tolerance, _EXACT)):
         return found
     with np.errstate(all="ignore"):
         size, weak = np.maximum(1, np.abs(x)), ~(np.abs(system.F(x)) > _NEAR * system.steepness(x))
@@ -50,6 +76,7 @@ def polish(system: System, x: Array, tolerance: float) -> Array | None:
     ]
     sets = np.array(list(itertools.islice(itertools.product(*options), max(1, min(256, 2**21 // system.size**2)))))
     candidates = system.clip(on_active_sets(system, sets, x, least_squares=system.size <= 200))
+    candidates = np.vstack([found, candidates])
     best = candidates[np.argmin(np.maximum(*system.measure(candidates)).max(axis=1))]
     return best if system.solves(best, tolerance) else None
 

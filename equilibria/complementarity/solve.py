@@ -6,20 +6,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import casadi as ca
 import numpy as np
 
 from ...models.compiled import Array
 from ...models.errors import InputError, number, table
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Optimality, Result, Table
+from ...models.scales import relative
 from ...ocp.nlp.program import OBSERVER, Outcome, Program
 from ...ocp.solvers.catalogue import Solver
 from .exhaustive import find_all
-from .mpec import minimise
+from .mpec import minimise, unscaled
 from .problem import Method, Problem
 from .single import NEWTON, find_one
 from .system import System
+
+_SOLVED_TO = 1e-3  # an NLP's errors are absolute, so in an MPEC a variable counts as at least this share of its unit
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -73,8 +75,9 @@ def solve(
     announce(system)
     start = None
     if warm is not None and (given := warm.solutions[:1] if isinstance(warm, Solutions) else [warm]):
-        values = dict(zip(problem.variables, system.start, strict=True)) | table("warm", given[0], problem.variables)
-        start = system.clip(np.array([number(f"warm.{name}", value) for name, value in values.items()]))
+        values = dict(zip(problem.variables, system.start * system.units, strict=True))
+        values |= table("warm", given[0], problem.variables)
+        start = system.clip(np.array([number(f"warm.{name}", value) for name, value in values.items()]) / system.units)
     if problem.minimize:
         system.start = system.start if start is None else start
         return best_of(system, method)[0].conclude(watch, strict)
@@ -84,21 +87,21 @@ def solve(
 def announce(system: System) -> None:
     """Show an observer the problem with its complementarity intact."""
     if observer := OBSERVER.get():
+        system = System(system.problem, units=np.ones(system.size))
         compiled, size = system.compiled, system.size
         pairs = [(k, k) for k in np.flatnonzero(system.paired).tolist()]
         rows: dict[str, Any] = {
             "row_lower": np.append(np.full(size, -np.inf), np.where(system.equality, 0, -np.inf)),
             "row_upper": np.append(np.full(size, np.inf), np.zeros(len(system.equality))),
         }
-        functions = ca.vertcat(compiled.F, compiled.excess)
         program = Program(
-            compiled.x, compiled.objective, functions, compiled.p, names=lambda: compiled.names, pairs=pairs
+            compiled.x, compiled.objective, compiled.rows, compiled.p, names=lambda: compiled.names, pairs=pairs
         )
         observer(program, program.request(system.start, system.p, lower=system.low, upper=system.high, **rows))
 
 
 def _named(system: System, points: Any) -> tuple[dict[str, float], ...]:
-    return tuple(dict(zip(system.problem.variables, (x + 0.0).tolist(), strict=True)) for x in points)
+    return tuple(dict(zip(system.problem.variables, (x * system.units + 0.0).tolist(), strict=True)) for x in points)
 
 
 def _equilibria(system: System, method: Method, every: bool, warm: Array | None) -> Solutions:
@@ -114,7 +117,7 @@ def _equilibria(system: System, method: Method, every: bool, warm: Array | None)
     points, continuum, complete, warnings = [attempt.x] * attempt.solved, [False], False, []
     if every or (not attempt.solved and method.name == "auto" and not Solver.read(method.solver, square=True).limited):
         found = find_all(system, method, attempt.x[None])
-        order = sorted(range(len(found.points)), key=lambda k: tuple(np.round(found.points[k], 9)))[
+        order = sorted(range(len(found.points)), key=lambda k: [float(f"{x:.9g}") for x in found.points[k]])[
             : None if every else 1
         ]
         points, continuum = [found.points[k] for k in order], [found.continuum[k] for k in order]
@@ -150,6 +153,7 @@ def _equilibria(system: System, method: Method, every: bool, warm: Array | None)
 
 
 def best_of(system: System, method: Method) -> tuple[Solutions, Outcome]:
+    """The answer to an MPEC, and the outcome on its branch in the user's units."""
     branches = minimise(system, method)
     ran = {
         "name": branches.name,
@@ -196,13 +200,14 @@ def best_of(system: System, method: Method) -> tuple[Solutions, Outcome]:
             f"On another branch the solver failed at a feasible point of lower cost, {o.objective:.7g}."
             for o in beyond[:1]
         ),
-    ), best
+    ), unscaled(system, best)
 
 
 def mpec_checks(system: System, x: Array, tolerance: float) -> list[Check]:
-    excess = system.compiled.goal(x, system.p)[1]
-    broken = np.where(system.equality, np.abs(excess), np.maximum(excess, 0))
+    values, terms, slopes = (part[system.size :] for part in system.compiled.linearised(x, system.p))
+    sizes = terms + _SOLVED_TO * np.nan_to_num(np.abs(slopes), posinf=0).sum(axis=1)
+    broken = relative(np.where(system.equality, values, np.maximum(values, 0)), sizes)
     rules = [
         Check(rule.text, float(value), 1e-6) for rule, value in zip(system.problem.constraints, broken, strict=True)
     ]
-    return [system.checks(x[None], tolerance)[0], *rules]
+    return [Check("natural residual", float(system.residual(x, _SOLVED_TO).max()), tolerance), *rules]

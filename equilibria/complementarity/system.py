@@ -1,4 +1,7 @@
-"""A complementarity problem as CasADi functions and numbers, with the residuals that decide success."""
+"""A complementarity problem as CasADi functions and numbers, with the residuals that decide success.
+
+Throughout this package, x holds the variables in their own `units`.
+"""
 
 from __future__ import annotations
 
@@ -15,12 +18,16 @@ from ...models.compiled.tape import Tape
 from ...models.expressions import Constraint, Expression, Smoothness, smoothness
 from ...models.frozen import Frozen
 from ...models.results import Check
+from ...models.scales import gross, power_of_two, relative
 from ...ocp.nlp.program import Program
 from .problem import Problem
+from .units import find_units
 
 # An active set gives each variable a side: its LOWER bound, BETWEEN its bounds with its function zero, or its UPPER.
 LOWER, BETWEEN, UPPER = -1, 0, 1
 DISTANCE = 1e-6
+ROUNDING = 4e-16  # of a function's gross size
+_BLURRED = 1e-5  # of its size: how well a multiple root is known, which no slope tells
 
 
 class Form(NamedTuple):
@@ -42,8 +49,10 @@ class Compiled:
         goals = [*filter(None, [problem.minimize]), *(rule.excess for rule in problem.constraints)]
         self.continuous = smoothness([*problem.conditions.values()], definitions, problem.variables) > Smoothness.JUMP
         self.smooth_goal = smoothness(goals, definitions, problem.variables) is Smoothness.SMOOTH
-        self.x, self.p = (column(map(ca.SX.sym, names)) for names in (problem.variables, problem.parameters))
-        scope = dict(zip([*problem.variables, *problem.parameters], ca.vertcat(self.x, self.p).nonzeros(), strict=True))
+        self.x, given = (column(map(ca.SX.sym, names)) for names in (problem.variables, problem.parameters))
+        units = ca.SX.sym("unit", len(problem.variables))
+        self.p, named = ca.vertcat(given, units), ca.vertcat(self.x * units, given)
+        scope = dict(zip([*problem.variables, *problem.parameters], named.nonzeros(), strict=True))
         for name, formula in problem.definitions.items():
             scope[name] = formula.evaluate(scope)
         conditions = problem.conditions
@@ -52,7 +61,8 @@ class Compiled:
         self.excess = column(rule.excess.evaluate(scope) for rule in problem.constraints)
         self.J = ca.jacobian(self.F, self.x)
         self.values, self.slopes = Kernel([self.x, self.p], [self.F]), Kernel([self.x, self.p], [self.J], (0,))
-        self.goal = Kernel([self.x, self.p], [self.objective, self.excess])
+        self.rows = ca.vertcat(self.F, self.excess)
+        self.terms = Kernel([self.x, self.p], [self.F, gross(self.F)])
         self.affine = not ca.depends_on(self.J, self.x) and self.continuous
         self.names = (
             list(problem.variables),
@@ -62,6 +72,23 @@ class Compiled:
     @functools.cached_property
     def gradient(self) -> Kernel:
         return Kernel([self.x, self.p], [ca.densify(ca.gradient(self.objective, self.x))])
+
+    @functools.cached_property
+    def linearised(self) -> Kernel:
+        """The functions and the constraints, their gross sizes, and their Jacobian."""
+        parts = [self.rows, gross(self.rows), ca.jacobian(self.rows, self.x)]
+        return Kernel([self.x, self.p], parts, (2,))
+
+    @functools.cached_property
+    def gauges(self) -> tuple[Kernel, Array]:
+        """What tells the variables' units, with its gross sizes; and which variable each part uses."""
+        slopes = ca.gradient(self.objective, self.x) if not self.objective.is_constant() else ca.SX(0, 1)
+        # A function that has its variable as a factor is zero at the bound 0, but its slope is not.
+        own = ca.substitute(self.F, self.x, ca.SX.zeros(self.x.shape))
+        slopes = ca.vertcat(slopes, *(self.J[k, k] for k in range(self.x.numel()) if own[k].is_zero()))
+        parts = ca.densify(ca.vertcat(self.rows, slopes))
+        uses = ca.DM(ca.jacobian_sparsity(parts, self.x), 1).full().T > 0
+        return Kernel([self.x, self.p], [parts, gross(parts)]), uses
 
     @functools.cached_property
     def tapes(self) -> tuple[Tape, Tape]:
@@ -74,37 +101,56 @@ class Compiled:
     def program(self) -> Program:
         """The objective, with the functions and the constraints as rows. Bounds on these make it one branch.
 
-        Its last parameter multiplies the objective.
+        Its last parameters multiply the objective and each row.
         """
-        weight, rows = ca.SX.sym("weight"), ca.vertcat(self.F, self.excess)
-        return Program(self.x, weight * self.objective, rows, ca.vertcat(self.p, weight), names=lambda: self.names)
+        weight, weights = ca.SX.sym("weight"), ca.SX.sym("weights", self.rows.numel())
+        p = ca.vertcat(self.p, weight, weights)
+        return Program(self.x, weight * self.objective, weights * self.rows, p, names=lambda: self.names)
 
 
 _compiled = compiled(Compiled)
 
 
 class System:
-    """A problem's numbers. `p` may have a first axis, to stand for many problems at once."""
+    """A problem's numbers. `p` may have a first axis, to stand for many problems at once; they then need `units`."""
 
-    def __init__(self, problem: Problem, p: Array | None = None) -> None:
+    def __init__(self, problem: Problem, p: Array | None = None, units: Array | None = None) -> None:
         self.problem, self.size = problem, len(problem.variables)
         names = tuple(problem.variables), tuple(problem.parameters)
         formulas = Frozen(problem.conditions), Frozen(problem.definitions)
         self.compiled = _compiled(Form(*names, *formulas, problem.minimize, problem.constraints))
-        self.p = np.array(list(problem.parameters.values()), float) if p is None else p
+        given = np.array(list(problem.parameters.values()), float) if p is None else p
         self.low, self.high = np.array([(b.min, b.max) for b in problem.variables.values()]).T
         self.paired = np.array([name in problem.conditions for name in problem.variables]) & (self.low < self.high)
         self.start = self.clip(np.array([problem.initial.get(name, b.start) for name, b in problem.variables.items()]))
         self.equality = np.array([rule.equality for rule in problem.constraints], bool)
+        if units is None:
+            (kernel, uses), plain = self.compiled.gauges, np.append(given, np.ones(self.size))
+            with np.errstate(all="ignore"):
+                units = find_units(lambda x: kernel(x, plain), uses, self.low, self.high, self.start)
+        self.units, self.p = units, np.concatenate([given, np.broadcast_to(units, (*given.shape[:-1], self.size))], -1)
+        self.low, self.high, self.start = self.low / units, self.high / units, self.start / units
 
     @functools.cached_property
     def weight(self) -> float:
-        """A factor for an objective so flat that a solver would take any point for stationary; else 1."""
+        """The factor that gives the objective slopes of about 1."""
         if not self.problem.minimize:
             return 1.0
-        slopes = np.abs(self.compiled.gradient(np.vstack([self.start, self.random_starts(8, 0)]), self.p)[0])
-        steepest = slopes[np.isfinite(slopes)].max(initial=0)
-        return float(1 / steepest) if 1e-100 < steepest < 1e-2 else 1.0
+        return float(1 / _typical(np.abs(self.compiled.gradient(self._samples, self.p)[0]).max(axis=1)))
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """The same for each function and constraint."""
+        return 1 / _typical(
+            np.array([np.abs(self.compiled.linearised(x, self.p)[2]).max(axis=1) for x in self._samples])
+        )
+
+    @functools.cached_property
+    def _samples(self) -> Array:
+        """The start, and points within a unit of it."""
+        return self.clip(
+            self.start + np.vstack([0 * self.start, np.random.default_rng(0).uniform(-1, 1, (8, self.size))])
+        )
 
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.low, self.high)
@@ -115,36 +161,57 @@ class System:
     def J(self, x: Array) -> Array:
         return self.compiled.slopes(x, self.p)[0]
 
-    def natural(self, x: Array, values: Array) -> Array:
-        """x - clip(x - F), written so that a large x does not swallow a small F."""
-        return np.where(self.low == self.high, x - self.low, np.clip(values, x - self.high, x - self.low))
-
     def steepness(self, x: Array) -> Array:
-        """How much each function moves when every variable moves by its own size, or by 1 if that is more."""
+        """How much each function moves when every variable moves by its own size, or by its unit if that is more."""
         slopes = np.abs(self.J(x))
         return (np.where(slopes < np.inf, slopes, 0) * np.maximum(1, np.abs(x))[..., None, :]).sum(axis=-1)
 
-    def measure(self, x: Array) -> tuple[Array, Array]:
-        """The natural residual of each variable, and the same with each function divided by its steepness.
+    def residual(self, x: Array, least: float = 0.0) -> Array:
+        """The natural residual of each variable, infinite where its function is undefined.
 
-        The second is a relative distance, which stays large where a function merely fades away. Only what exceeds
-        the rounding error of a function counts in either. Both are infinite where a function is undefined.
+        A function counts relative to its gross size, and a distance from a bound relative to the variable. With
+        `least`, a variable counts as no smaller than that share of its unit.
         """
         with np.errstate(all="ignore"):
-            values, steepness, size = self.F(x), self.steepness(x), np.maximum(1, np.abs(x))
-            values = np.sign(values) * np.maximum(np.abs(values) - 4e-16 * steepness, 0)
-            distance = np.abs(self.natural(x, np.where(values == 0, 0, values / steepness * size))) / size
-            if (distance > DISTANCE).any() or ((steepness == 0) & self.paired).any():
+            values, terms = self.compiled.terms(x, self.p)
+            terms = terms + least * self.steepness(x) if least else terms
+            found = self._natural(x, np.sign(values) * relative(values, np.where(terms < np.inf, terms, 0)), least)
+        return np.where(np.isnan(found), np.inf, found)
+
+    def measure(self, x: Array) -> tuple[Array, Array]:
+        """The `residual`, and the same with each function divided by its steepness.
+
+        The second is a relative distance, which stays large where a function merely fades away. Only what exceeds
+        the rounding error of a function counts in it.
+        """
+        with np.errstate(all="ignore"):
+            (values, terms), steepness = self.compiled.terms(x, self.p), self.steepness(x)
+            beyond = np.maximum(np.abs(values) - ROUNDING * np.nan_to_num(terms, posinf=0), 0)
+            distance = self._natural(x, np.sign(values) * relative(beyond, steepness), 1.0)
+            if (underflow := (values == 0) & (steepness == 0) & self.paired).any():
                 flat = np.broadcast_to(x, values.shape).reshape(-1, self.size)
-                low, high = (
-                    end.reshape(values.shape) for end in enclose(self.compiled.tapes[0], flat, flat, self.p)[0]
-                )
-                faded = np.abs(self.natural(x, np.sign(low) * 1e300)) / size
-                distance = np.where((values == 0) & (steepness == 0), faded, distance)
-                noise = (low <= 0) & (high >= 0) & np.isfinite(high - low)
-                distance = np.where(noise, np.abs(x - self.clip(x)) / size, distance)
-            residual = np.abs(self.natural(x, values))
-        return np.where(np.isnan(residual), np.inf, residual), np.where(np.isnan(residual + distance), np.inf, distance)
+                low, high = (e.reshape(values.shape) for e in enclose(self.compiled.tapes[0], flat, flat, self.p)[0])
+                sign = np.where(low > 0, 1.0, np.where(high < 0, -1.0, 0.0))
+                distance = np.where(underflow, self._natural(x, sign, 1.0), distance)
+        return self.residual(x), np.where(np.isnan(distance), np.inf, distance)
+
+    def _natural(self, x: Array, values: Array, least: float) -> Array:
+        """|x - clip(x - F)|, in which a distance from a bound is relative to x."""
+        size = np.maximum(np.abs(x), least)
+        above, below = (np.sign(x - end) * relative(x - end, size) for end in (self.low, self.high))
+        return np.abs(np.where(self.low == self.high, above, np.clip(values, below, above)))
+
+    def blur(self, x: Array, between: Array) -> Array:
+        """How far points may be from the roots of the functions that are `between` their bounds, to first order."""
+        with np.errstate(all="ignore"):
+            values, terms = self.compiled.terms(x, self.p)
+            errors = np.where(between, np.abs(values) + ROUNDING * terms, 0)
+            slopes = np.where(between[..., None] & between[..., None, :], self.J(x), np.eye(self.size))
+            regular: Any = np.isfinite(slopes).all(axis=(-2, -1))
+            regular[regular] = np.linalg.slogdet(slopes[regular])[0] != 0
+            found = np.full(x.shape, np.inf)
+            found[regular] = (np.abs(np.linalg.inv(slopes[regular])) @ errors[regular][..., None])[..., 0]
+        return np.where(between, np.fmin(found, _BLURRED * np.maximum(np.abs(x), _BLURRED)), 0) + ROUNDING * np.abs(x)
 
     def solves(self, x: Array, tolerance: float) -> Any:
         residual, distance = self.measure(x)
@@ -206,3 +273,10 @@ class System:
                 self.start + reach,
             )
             return self.clip(np.where(x < self.low, 2 * self.low - x, np.where(x > self.high, 2 * self.high - x, x)))
+
+
+def _typical(slopes: Array) -> Array:
+    """The middle one of the finite, positive slopes along the first axis, as a power of two."""
+    usable = np.isfinite(slopes) & (slopes > 0)
+    ordered = np.sort(np.where(usable, slopes, np.inf), axis=0)
+    return power_of_two(np.take_along_axis(ordered, (usable.sum(axis=0) // 2)[None], 0)[0])

@@ -81,7 +81,7 @@ def static_signal(
     for outcome in branches.optima:
         if best and outcome.objective > best[0] - 1e-9:
             break
-        chosen = _tidy(dict(zip(bounds, outcome.x.tolist(), strict=False)), bounds)
+        chosen = _tidy(dict(zip(bounds, (outcome.x * branches.system.units).tolist(), strict=False)), bounds)
         with phase("verify"):
             found = sne(model.with_parameters(chosen))
         if not best or found.solutions[0]["y"] < best[0]:

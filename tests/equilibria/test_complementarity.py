@@ -237,3 +237,56 @@ def test_the_interval_of_a_power_reaches_zero_with_its_base():
     tape = Tape(ca.Function("f", [x, ca.SX.sym("p", 0)], [x**0.7]))
     bottom, top = enclose(tape, np.zeros((1, 1)), np.ones((1, 1)), np.zeros(0))[0]
     assert bottom[0, 0] == 0 and top[0, 0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("N", [1e-12, 1, 8e9])
+@pytest.mark.parametrize(
+    ("condition", "top", "roots"),
+    [
+        ("(z/N - 0.2)*(z/N - 0.5)*(z/N - 0.8)", 1, [0.2, 0.5, 0.8]),
+        ("N*log(1 - z/N/2) + 4*log(4/3)*z", 1, [0]),
+        ("z*(z - 3*N)", inf, [0, 3]),
+        ("z*(z - 1e-10*N)", 1, [0, 1e-10]),
+        ("-0.5*N - z", inf, []),
+    ],
+)
+def test_every_root_is_listed_once_in_any_unit(N, condition, top, roots):
+    problem = Problem({"z": (0, top * N)}, {"z": condition}, parameters={"N": N})
+    found = solve(problem, Method(starts=2), all=True, strict=False)
+    assert ([one["z"] / N for one in found.solutions], found.complete) == (pytest.approx(roots, 1e-9, 0), True)
+
+
+def test_the_certificate_rejects_a_near_miss_in_a_small_variable():
+    system = System(ncp({"x": "x - 6e7", "y": "y - 1e-12"}))
+    assert system.solves(np.array([6e7, 1e-12]) / system.units, 1e-9)
+    assert not system.solves(np.array([6e7, 1.0001e-12]) / system.units, 1e-9)
+    assert not system.solves(np.array([6e7, 0]) / system.units, 1e-9)
+
+
+def test_nearly_parallel_lines_are_not_said_never_to_meet():
+    variables = {"x": FREE, "y": FREE}
+    near, never = (Problem(variables, {"x": "x + y - 1", "y": f"x + {a}*y - 2"}) for a in (1 + 1e-12, 1))
+    found = solve(near, Method(starts=2), all=True, strict=False)
+    assert found.solutions or not found.complete
+    assert solve(never, Method(starts=2), all=True, strict=False).complete
+
+
+@pytest.mark.parametrize(("N", "cost"), [(3.3e8, 1), (1e-9, 1e9), (1e4, 1e-12)])
+def test_an_mpec_in_any_units(N, cost):
+    conditions = {"v": "N*(0.5 - s) - 0.9*(0.8*N - v)"}
+    goal = f"{cost}*(s^2 + (1 - v/N)^2)"
+    found = solve(Problem({"s": (0, 1), "v": (0, N)}, conditions, goal, "v <= 0.9*N", parameters={"N": N}))
+    assert (found.objective / cost, found.optimality) == (pytest.approx(0.68**2 / 1.81), "global")
+
+
+def test_a_slight_concavity_beside_a_steep_bowl_is_no_proof():
+    problem = Problem({"x": (-1, 1), "y": (-1, 2), "f": UP}, {"f": "f + 1"}, "1e13*x^2 - y^2")
+    assert not solve(problem, strict=False).method["proven"]
+
+
+def test_an_mpec_rejects_a_small_broken_constraint():
+    system = System(Problem({"x": UP, "y": UP}, {"y": "y - 6e7"}, "-x", "x <= 1e-9"))
+    passed = [
+        all(c.passed for c in mpec_checks(system, np.array([x, 6e7]) / system.units, 1e-8)) for x in (1e-9, 1.01e-9)
+    ]
+    assert passed == [True, False]

@@ -1,0 +1,47 @@
+"""A unit for each variable, from the problem's own numbers, so that the solvers see one problem in any units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...models.compiled import Array
+from ...models.scales import power_of_two
+
+_WIDEST = 256  # a unit lies between 2 to the power of minus and plus this
+_FELT = 0.25  # a function feels a move that changes it by this share of its terms
+_WIDER = 1e3  # the width between two bounds is the unit, unless a move this many times smaller is felt
+_ROUNDS = 3  # a variable that matters only beside others is measured once these have moved
+
+
+def find_units(functions: Callable[[Array], list[Array]], uses: Array, low: Array, high: Array, start: Array) -> Array:
+    """How far each variable must move from `start` for half of the functions that use it to feel it.
+
+    `functions` gives the values and the gross sizes of some functions at many points, and `uses` (variables, functions)
+    says which uses which. The units are powers of two, so scaling by them is exact.
+    """
+    width = np.where(high > low, high - low, np.inf)
+    way = np.where(high - start >= start - low, 1.0, -1.0)
+    moves, point = np.full(len(start), np.nan), start
+    for _ in range(_ROUNDS):
+        if not len(open_ := np.flatnonzero(np.isnan(moves) & (high > low))):
+            break
+        moves[open_] = _least_felt(functions, uses[open_], point, np.eye(len(start))[open_] * way)
+        known = np.nan_to_num(np.fmin(moves, width / 2), posinf=0)
+        point = start + way * known
+    own = np.where(start != 0, np.abs(start), np.nan)
+    units = np.where(np.isfinite(width), np.fmin(width, _WIDER * moves), np.fmax(moves, own))
+    return power_of_two(units)
+
+
+def _least_felt(functions: Callable[[Array], list[Array]], uses: Array, point: Array, directions: Array) -> Array:
+    """By bisection on the exponent; NaN where no move is felt, or every one is."""
+    values, sizes = functions(point)
+    judges = uses & (sizes > 0) & np.isfinite(sizes)
+    exponent, step = np.zeros(len(directions)), _WIDEST / 2
+    while step >= 0.5 and judges.any():
+        there = functions(point + 2.0 ** exponent[:, None] * directions)[0]
+        felt = (judges & ~(np.abs(there - values) < _FELT * sizes)).sum(axis=1)
+        exponent, step = exponent + np.where(2 * felt >= judges.sum(axis=1), -step, step), step / 2
+    return np.where(judges.any(axis=1) & (np.abs(exponent) < _WIDEST - 1), 2.0**exponent / _FELT, np.nan)

@@ -49,8 +49,6 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
         model = Model(**{key: value for key, value in section.items() if key not in (*_GROUPING, "events")})
         if grouping := {key: section[key] for key in _GROUPING if key in section}:
             model = GroupedModel(model, **grouping | _from_files(scenario))
-            if not model.groups:
-                raise InputError("model.groups", f"missing: model.{next(iter(grouping))} needs groups.")
     model = model.with_events(*listed("model.events", section.get("events", ())))
     tabled = {name: _located(scenario, value) for name, value in scenario.parameters.items() if _is_tabled(value)}
     starts = [
@@ -71,7 +69,7 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
     scenario.parameters = {name: written(value) for name, value in model.parameters.items()} | tabled
     if isinstance(model, GroupedModel):
         scenario.parameters |= {name: getattr(model, name).tolist() for name in ("m", "w") if name not in model.derived}
-        section["groups"] = list(model.groups)
+        section |= {"groups": list(model.groups)} if model.groups else {}
     else:
         start = model.initial
         scenario.initial = {name: written(start[name]) for name in model.states if name in start}

@@ -66,11 +66,13 @@ def certify(system: System, path: Curve, tolerance: float, effort: int = 1) -> t
         return Check(name, float(faults[piece, group, entry]), allowed, detail)
 
     gaps = np.abs(np.concatenate([played.x, played.u], axis=-1) - y).max(axis=1) / scale
-    outside = np.maximum(-played.x[..., : system.nu], 0).max(axis=1)
+    outside = np.maximum(-played.x[..., : system.nu], 0).max(axis=1) / scale[: system.nu]
     every = 1 + len(path.breaks) * min(system.groups, 100) // 1000
-    undercut = _undercut(system, path, every) / scale[-1]
+    undercut = _undercut(system, path, every) / scale[nx:]
     checks = (
-        Check("exploitability", float(np.abs(played.gain).max()), tolerance * scale[-1], "the most that one gains"),
+        Check(
+            "exploitability", float(np.abs(played.gain).max()), tolerance * system.stake(y), "the most that one gains"
+        ),
         worst("ode residual", local_errors(system, path), path.breaks, tolerance),
         worst("shares", gaps[..., :nx], mesh, tolerance),
         worst("values", gaps[..., nx:], mesh, 10 * tolerance, names[nx:]),
@@ -123,8 +125,8 @@ def exploitability(game: Game, policy: Mapping[str, Any]) -> Any:
         x = march(system, March.SHARES_BY_RULE, mesh, game.start, p[..., :0], p)
         a, low, high = follow(x, p)
         with np.errstate(all="ignore"):
-            gain = play(system, mesh, x, a, p).gain
-        if np.abs(gain - last).max() <= 1e-6 * np.abs(gain).max() + 1e-12:
+            gain = (played := play(system, mesh, x, a, p)).gain
+        if np.abs(gain - last).max() <= 1e-6 * np.abs(gain).max() + 1e-13 * np.abs(played.u).max():
             for *where, k in np.argwhere((a < low - 1e-9) | (a > high + 1e-9)):
                 at = f"{a[(*where, k)]:.6g} at t = {p[(*where, 0)]:.4g}"
                 raise InputError(f"problem.policy.{list(game.choices)[k]}", f"{at} is outside the control's bounds.")

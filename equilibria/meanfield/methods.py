@@ -15,7 +15,7 @@ MAX_INTERVALS = 20_000
 class Method:
     """Collocation for a few groups, and sweeps for many.
 
-    `tolerance` bounds the estimated error in the shares. `intervals` is the size of the first mesh.
+    `tolerance` bounds the estimated error in each share, relative to its peak. The first mesh has `intervals`.
     """
 
     name: ClassVar[str] = "auto"

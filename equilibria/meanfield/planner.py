@@ -110,7 +110,7 @@ def plan(game: Game, method: ocp.Method | None = None, *, isolate: bool = False,
     problem = ocp.Problem(model, controls, game.horizon, path=path, **costs)
     solution = ocp.solve(problem, method or ocp.Collocation(search="local"), guess=guess, strict=False)
     tolerance = (method or ocp.Method()).tolerance
-    loss = (solution.objective - alone.social_cost) / max(abs(alone.social_cost), 1e-9)
+    loss = (solution.objective - alone.social_cost) / (abs(alone.social_cost) or 1.0)
     checks = (
         *solution.certificate,
         Check("no worse than the equilibrium", float(np.maximum(loss, 0)), 10 * tolerance),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
@@ -28,7 +29,8 @@ from .equilibrium import Equilibrium
 from .game import Game
 from .mesh import local_errors, refined, sampled
 from .methods import Method
-from .solve import solve
+from .reduced import descend
+from .solve import solve, solve_ramped
 from .system import Equations, System
 from .transcription import Transcription
 
@@ -36,6 +38,7 @@ MAX_KNOTS = 500
 _SCHEME = scheme("gauss", 3)
 _PLAIN_ITERATIONS = 40
 _ROUNDINGS = (1e-2, 1e-3, 1e-4)
+_STEEPNESS = (1e1, 1e3, 1e5)  # of the ramps: gentle ones leave no flat stretch to stop on, and steep ones are true
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -61,6 +64,18 @@ class _Candidate(NamedTuple):
     outcome: Outcome
     path: Curve
     design: Array
+
+
+class _Found(NamedTuple):
+    """The best design, the game solved afresh under it, and the cost at which each start ended."""
+
+    design: Array
+    objective: float
+    equilibrium: Equilibrium
+    checks: tuple[Check, ...]
+    optima: list[float]
+    ran: dict[str, Any]
+    failure: tuple[str, str] | None = None
 
 
 def regulate(
@@ -89,43 +104,74 @@ def regulate(
     with np.errstate(all="ignore"):
         shares = [0.5 if k == 1 else random.random(task.low.shape) for k in range(starts)]
         designs = [task.first, *(task.low + (task.high - task.low) * share for share in shares[1:])]
-        tried = [found for _, found in multistart(task.start_from, designs)]
-        best = min(tried, key=lambda found: (not found.outcome.converged, found.outcome.objective))
-        for rounds_left in range(4, -1, -1):
-            with phase("verify"):
-                objective, fresh = task.judge(best.design)
-            size = max(abs(objective), 1e-9 / task.weight)
-            gap = abs(objective - best.outcome.objective) / size
-            if gap <= tolerance or not rounds_left or not best.outcome.converged:
-                break
-            errors = local_errors(system := task.system_under(best.design), best.path).max(axis=(1, 2))
-            best = task.optimise(refined(system, best.path, errors, errors.max() / 30), best.path, best.design, True)
+        found = (_over_designs if task.all_or_nothing() else _as_program)(task, designs, tolerance, random)
         with phase("verify"):
-            checks = (
-                Check("objective", gap, tolerance, "the program's against that of the game solved afresh"),
-                Check("neighbours", task.best_gain(best.design, objective, fresh, random) / size, tolerance),
-                *fresh.certificate,
-            )
             baseline = task.cost_of(solve(task.game, strict=False)) if task.has_own_values else np.nan
-    why = fresh.failure or (None if best.outcome.converged else ("unsolved", f"{best.outcome.message}."))
-    values = [found.outcome.objective for found in tried if found.outcome.converged]
-    several = bool(values) and np.ptp(values) > 1e-4 * size
+    several = bool(found.optima) and np.ptp(found.optima) > 1e-4 * task.size_of(found.objective)
     return Regulation(
-        objective=objective,
+        objective=found.objective,
         knots=task.knots,
-        design=dict(zip(task.names, best.design.T, strict=True)),
-        equilibrium=fresh,
+        design=dict(zip(task.names, found.design.T, strict=True)),
+        equilibrium=found.equilibrium,
         baseline=baseline,
-        certificate=Certificate(checks),
+        certificate=Certificate((*found.checks, *found.equilibrium.certificate)),
         optimality=Optimality.LOCAL,
-        claim=f"A local optimum, the best of {len(values)} of {starts} starts, with people in equilibrium.",
-        method={"name": "collocation", "solver": task.solver.name, "tolerance": tolerance, "starts": starts}
-        | {"intervals": len(best.path.breaks) - 1, "rounding": task.rounding},
-        warnings=("The starts end at different local optima; more method.starts may find a better one.",)
-        * int(several),
+        claim=f"A local optimum, the best of {len(found.optima)} of {starts} starts, with people in equilibrium.",
+        method=found.ran | {"tolerance": tolerance, "starts": starts, "rounding": task.rounding},
+        warnings=("The starts end at different local optima; more method.starts may find a better one.",) * int(several)
+        + found.equilibrium.warnings,
         labels=game.model.member.labels,
-        failure=why,
+        failure=found.equilibrium.failure or found.failure,
     ).conclude(watch, strict)
+
+
+def _as_program(task: _Task, designs: list[Array], tolerance: float, random: Any) -> _Found:
+    """The design and the equilibrium as the variables of one program, whose mesh is refined until its cost is true."""
+    tried = [found for _, found in multistart(task.start_from, designs)]
+    best = min(tried, key=lambda found: (not found.outcome.converged, found.outcome.objective))
+    for rounds_left in range(4, -1, -1):
+        with phase("verify"):
+            objective, fresh = task.judge(best.design)
+        gap = abs(objective - best.outcome.objective) / task.size_of(objective)
+        if gap <= tolerance or not rounds_left or not best.outcome.converged:
+            break
+        errors = local_errors(system := task.system_under(best.design), best.path).max(axis=(1, 2))
+        best = task.optimise(refined(system, best.path, errors, errors.max() / 30), best.path, best.design, True)
+    checks = (
+        Check("objective", gap, tolerance, "the program's against that of the game solved afresh"),
+        task.neighbours(best.design, objective, fresh, random, tolerance),
+    )
+    optima = [found.outcome.objective for found in tried if found.outcome.converged]
+    ran = {"name": "collocation", "solver": task.solver.name, "intervals": len(best.path.breaks) - 1}
+    failure = None if best.outcome.converged else ("unsolved", f"{best.outcome.message}.")
+    return _Found(best.design, objective, fresh, checks, optima, ran, failure)
+
+
+def _over_designs(task: _Task, designs: list[Array], tolerance: float, random: Any) -> _Found:
+    """The design alone, with the game solved for each under ramps that are steepened until the true game agrees."""
+
+    def search(steepness: float, start: Array) -> tuple[float, Array]:
+        last = None
+
+        def cost(design: Array) -> float:
+            nonlocal last
+            found = solve_ramped(task.under(design), task.method, steepness, last)
+            last = found or last
+            return task.integral(found) if found else np.nan
+
+        design = descend(cost, start, task.low, task.high, tolerance / 10)
+        return float(np.nan_to_num(cost(design), nan=np.inf)), design
+
+    tried = [found for _, found in multistart(functools.partial(search, _STEEPNESS[0]), designs)]
+    design = min(tried, key=lambda found: found[0])[1]
+    for steepness in _STEEPNESS[1:]:
+        design = search(steepness, design)[1]
+        with phase("verify"):
+            objective, fresh = task.judge(design)
+        if (check := task.neighbours(design, objective, fresh, random, tolerance)).passed:
+            break
+    ran = {"name": "reduced", "solver": "l-bfgs-b", "intervals": len(fresh.path.breaks) - 1}
+    return _Found(design, objective, fresh, (check,), [value for value, _ in tried if np.isfinite(value)], ran)
 
 
 class _Task:
@@ -143,7 +189,7 @@ class _Task:
         self.game = game = game.adding_parameters(parameters, [n for formula in self.formulas for n in formula.names])
         self.solver, self.method = solver, Method(tolerance=min(tolerance, 1e-6))
         self.knots, self.rounding = _read_knots(knots, game.horizon), 0.0
-        self.weight, self.weighed = 1.0, False  # the factor of the costs in the program, set at the first start
+        self.weight = 1.0  # the factor of the costs in the program, set at the first start
         bounds = {n: Bounds.read(f"problem.design.{n}", ends) for n, ends in table("problem.design", design).items()}
         if not bounds:
             raise InputError("problem.design", "missing: name a parameter and its bounds.")
@@ -189,8 +235,12 @@ class _Task:
         return self.cost_of(found), found
 
     def cost_of(self, found: Equilibrium) -> float:
-        if found.status != "verified":
-            return np.nan
+        return self.integral(found) if found.status == "verified" else np.nan
+
+    def size_of(self, objective: float) -> float:
+        return max(abs(objective), 1e-9 / self.weight)
+
+    def integral(self, found: Equilibrium) -> float:
         system, rule = System(found.game, smoothing=found.smoothing), scheme("gauss", 8)
         mesh, kernel = split(found.path.breaks, 2), self.costs(system)[1]
         times = np.append(spread(mesh, rule.points), mesh[-1])
@@ -198,31 +248,35 @@ class _Task:
         running, terminal = kernel(*(part.reshape(len(times), -1) for part in (y, system.met(y, p), p)))
         return float(np.outer(np.diff(mesh), rule.weights).ravel() @ running[:-1, 0] + terminal[-1, 0])
 
-    def best_gain(self, design: Array, objective: float, found: Equilibrium, random: Any) -> float:
+    def neighbours(self, design: Array, objective: float, found: Equilibrium, random: Any, tolerance: float) -> Check:
         """The most that small moves of the design gain, each judged by its own equilibrium."""
         moves = [*np.eye(len(self.names))[:3, None], random.normal(size=design.shape)]
         trials = [design + sign * 0.005 * move * (self.high - self.low) for move in moves for sign in (1, -1)]
-        return float(np.max([0, *(objective - self.judge(np.clip(t, self.low, self.high), found)[0] for t in trials)]))
+        trials = [np.clip(trial, self.low, self.high) for trial in trials]
+        with phase("verify"):
+            distinct = {trial.tobytes(): trial for trial in trials}.values()
+            gain = np.max([0, *(objective - self.judge(trial, found)[0] for trial in distinct)])
+        return Check("neighbours", float(gain) / self.size_of(objective), tolerance)
+
+    def all_or_nothing(self) -> bool:
+        """Whether some choice is, under the first design. The costs are weighed on the way."""
+        self.guess = guess = solve(self.under(self.first), replace(self.method, tolerance=1e-4), strict=False)
+        self.weigh(guess)
+        system = System(guess.game)
+        return system.is_flat(*sampled(system, guess.path, (0.5,)))
 
     def weigh(self, found: Equilibrium) -> None:
-        """Scale up costs so small that the solver would take its start for the optimum."""
+        """Scale costs that are so small that any start would pass for the optimum, or so large that none would."""
         size = abs(self.cost_of(found))
         if size < 1e-3:  # This start may just be a good one, so see what the ends of the bounds would cost.
             ends = [abs(self.cost_of(replace(found, game=self.under(end)))) for end in (self.low, self.high)]
             size = max(size, *filter(np.isfinite, ends), 0.0)
-        self.weight, self.weighed = float(10 ** -np.round(np.log10(size))) if 1e-20 < size < 1e-3 else 1.0, True
+        self.weight = float(10 ** -np.round(np.log10(size))) if 0 < size < 1e-3 or size > 1e3 else 1.0
 
     def start_from(self, design: Array) -> _Candidate:
-        guess = solve(self.under(design), replace(self.method, tolerance=1e-4), strict=False)
+        rough = replace(self.method, tolerance=1e-4)
+        guess = self.guess if design is self.first else solve(self.under(design), rough, strict=False)
         system = System(guess.game)
-        if system.is_flat(*sampled(system, guess.path, (0.5,))):
-            raise InputError(
-                "problem.controls",
-                "the regulator needs choices that respond smoothly; add a small square of each all-or-nothing control "
-                "to its running cost.",
-            )
-        if not self.weighed:
-            self.weigh(guess)
         mesh = merge(0.0, self.game.horizon, system.breaks)
         mesh = split(mesh, np.ceil(np.diff(mesh) / mesh[-1] * 20 - 1e-6).clip(1))
         for _ in range(4):

@@ -26,6 +26,9 @@ from .system import SHARP, System
 from .transcription import Transcription
 
 _FEW = 100  # shares in all, up to which collocation is the default
+_CONTINUATION_STEPS = 200  # enough to double the foresight from 1e-15, with a failure after each success
+_LEAST_FACTOR = 1.1  # by which it is still worth steepening a ramp
+_SETBACKS = 2  # failures to steepen the ramps that are borne once an answer is verified
 _CLAIM = "An equilibrium: nobody gains by acting otherwise. There may be others."
 
 
@@ -53,6 +56,29 @@ def solve(
         else:
             result = _Search(system, method, flat).run(start)
     return result.conclude(watch, strict)
+
+
+def solve_ramped(game: Game, method: Method, steepness: float, guess: Equilibrium | None) -> Equilibrium | None:
+    """The equilibrium if all-or-nothing choices were ramps, `steepness` times as steep as the first ones of `solve`.
+
+    It has no certificate, and is None if none was found. A `guess`, which this function gave, lends its own ramps.
+    """
+    system, collocation = System(game), Collocation(**vars(method))
+    search = _Search(system, collocation, True)
+    system.smoothing = guess.smoothing if guess else search.gentlest() / steepness
+    if not (guess and search.steepen(guess.path)):
+        wanted, system.smoothing = system.smoothing, max(search.gentlest(), system.smoothing)
+        found, factor = search.begin() or search.continuation(), 2.0
+        while found and system.smoothing > wanted:
+            search.refine(1e3 * method.tolerance)
+            before, system.smoothing = system.smoothing, max(wanted, system.smoothing / factor)
+            if not search.steepen(search.path):
+                system.smoothing, factor = before, factor**0.5
+                found = factor > _LEAST_FACTOR
+        if not found:
+            return None
+    search.refine(method.tolerance / 2)
+    return Equilibrium(game=game, path=search.path, gains=np.full(system.groups, np.nan), smoothing=system.smoothing)
 
 
 def _inspect(system: System) -> bool:
@@ -151,13 +177,18 @@ class _Search:
                 f"at least {len(self.mesh) - 1}." + " Use sweeps." * self.collocates,
             )
 
+    def gentlest(self) -> float:
+        """The smoothing at which a ramp is as wide as a person's whole cost."""
+        system, smoothing = self.system, self.system.smoothing
+        system.foresight, system.smoothing = 0.0, 1.0
+        myopic = self.guess(3)
+        system.foresight, system.smoothing = 1.0, smoothing
+        return system.stake(sampled(system, myopic, (0.0,))[0]) / system.game.horizon
+
     def run(self, start: Curve | None) -> Equilibrium:
         system = self.system
         if self.flat:
-            system.foresight, system.smoothing = 0.0, 1.0
-            myopic = self.guess(3)
-            system.foresight = 1.0
-            system.smoothing = float(system.scale(sampled(system, myopic, (0.0,))[0])[-1]) / system.game.horizon
+            system.smoothing = self.gentlest()
         found = start is not None and not self.flat and self.attempt(self.mesh, start)
         found = found or self.begin() or self.continuation()
         if not found:
@@ -252,8 +283,9 @@ class _Search:
         system.foresight, last = 0.0, self.path
         guess, reached, step = self.guess(3, 0.0), 0.0, 0.05
         alive = self.attempt(self.mesh_for(guess), guess)
-        for _ in range(100):
-            if not alive or reached == 1 or step < 1e-5:
+        for _ in range(_CONTINUATION_STEPS):
+            # The stronger a cost, the less foresight it takes to change everything, so steps are judged as shares.
+            if not alive or reached == 1 or step < max(1e-4 * reached, 1e-15):
                 break
             system.foresight = min(1.0, reached + step)
             if self.attempt(self.path.breaks, self.path, 15):
@@ -267,30 +299,41 @@ class _Search:
             self.path, self.why = last, f"{self.why} Continuation in people's foresight stops at {reached:.3g} of 1."
         return reached == 1
 
+    def steepen(self, before: Curve) -> bool:
+        """Solve from a path that had gentler ramps, or the same ramps in other places.
+
+        Its own mesh comes first. Where people are indifferent the old path misses the new equations everywhere, though
+        the new one is as smooth, so refining by that would double the mesh each time.
+        """
+        if self.attempt(before.breaks, before, 25):
+            return True
+        errors = local_errors(self.system, before).max(axis=(1, 2))
+        return self.attempt(refined(self.system, before, errors, 1e3 * self.tolerance), before, 25)
+
     def sharpen(self) -> Equilibrium | None:
         """Steepen the ramps of all-or-nothing choices until the shares no longer move: the last verified answer.
 
         Where people are indifferent for a stretch of time the shares settle slowly, and rounding may end this first.
         """
-        system, factor, best = self.system, 4.0, None
+        system, factor, best, setbacks = self.system, 4.0, None, 0
         for _ in range(60):
             before, smoothing = self.path, system.smoothing
-            if factor < 1.1 or smoothing <= SHARP:
+            if factor < _LEAST_FACTOR or smoothing <= SHARP or setbacks > _SETBACKS:
                 break
             system.smoothing = smoothing / factor
-            errors = local_errors(system, before).max(axis=(1, 2))
-            if not self.attempt(refined(system, before, errors, 1e3 * self.tolerance), before, 25):
-                system.smoothing, factor = smoothing, factor**0.5
+            if not self.steepen(before):
+                system.smoothing, factor, setbacks = smoothing, factor**0.5, setbacks + bool(best)
                 continue
             self.refine(self.tolerance / 2)
             times, self.ran["smoothing"] = self.path.breaks, system.smoothing
             moves = (self.path(times) - before(times)).reshape(len(times), system.groups, -1)[..., : system.nx]
-            error = np.abs(moves).max() / (factor**0.5 - 1)
+            error = np.abs(moves / system.scale(sampled(system, before, (0.0,))[0])[: system.nx]).max()
+            error /= factor**0.5 - 1
             result = _answer(system, self.path, self.method, self.ran)
             if result.status == "verified":
                 doubt = (
                     "A choice is all or nothing, and people are almost indifferent for a while. The costs are sure, "
-                    f"but the shares may be off by about {error:.1g} around its switches."
+                    f"but the shares may be off by about {error:.1g} of their peaks around its switches."
                 )
                 best = result if error <= 3 * self.tolerance else replace(result, warnings=(doubt,))
             if error <= 3 * self.tolerance:

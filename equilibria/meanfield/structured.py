@@ -15,7 +15,7 @@ from ...models.compiled import Array, Kernel, compiled
 from ...models.integration.curves import Curve
 from ...models.progress import count_iterations
 from ...ocp.nlp.collocation import Scheme
-from .system import Equations, System
+from .system import SHARP, Equations, System
 
 
 class Collocated:
@@ -118,6 +118,8 @@ def newton(system: System, scheme: Scheme, mesh: Array, guess: Curve, tolerance:
     equations = Collocated(system, scheme, mesh)
     y = equations.unknowns(guess)
     scale, faults, step = system.scale(y), equations.residual(y), None
+    # A step that crosses a steep ramp must be cut to the ramp's width.
+    halvings = 8 if system.smoothing == SHARP else 20
     for _ in range(limit):
         count_iterations(1)
         if fresh := step is None:
@@ -129,7 +131,7 @@ def newton(system: System, scheme: Scheme, mesh: Array, guess: Curve, tolerance:
         if np.abs(step / scale).max() <= tolerance:
             return equations.path(y + step)
         size = np.linalg.norm(step / scale)
-        for length in 0.5 ** np.arange(8 if fresh else 1):
+        for length in 0.5 ** np.arange(halvings if fresh else 1):
             there = equations.residual(y + length * step)
             following = solve(*there)
             if (shrink := np.linalg.norm(following / scale) / size) < 1 - length / 4:

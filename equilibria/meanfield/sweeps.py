@@ -44,7 +44,8 @@ def sweep(system: System, mesh: Array, tolerance: float, limit: int, start: Curv
         y = np.concatenate([march(system, March.SHARES, mesh, first, u, p), u], axis=-1)
         image = np.concatenate([y[..., :nx], system.met(y, p)], axis=-1)
         residual = (image - field).ravel()
-        before, change = change, float(np.abs(residual).max())
+        scale = system.sizes(np.abs(image).max(axis=(0, 1, 2)))
+        before, change = change, float(np.abs((image - field) / scale).max())
         if not np.isfinite(change) or np.abs(y[..., : system.nu]).max() > 1e6:
             change = np.nan
             break

@@ -30,6 +30,7 @@ from .response import best_response
 # ramp, and rounding takes the corners off a choice that meets its bounds.
 KNOBS = ("t", "(foresight)", "(smoothing)", "(rounding)")
 SHARP = 1e-30
+NOBODY = 1e-10  # a share of less than one person of any population, and so the least scale of a share
 
 
 class Roles(NamedTuple):
@@ -232,13 +233,28 @@ class System:
         return cost, slope
 
     def scale(self, y: Array) -> Array:
-        """The size against which an error in each entry of y is measured: 1 for a share."""
+        """The size against which an error in each entry of y is measured: the largest that it takes.
+
+        Choices turn on differences of values, so no value counts for more than the most that any of them moves.
+        """
         flat, nx = y.reshape(-1, *y.shape[-2:]), self.nx
         low, high = flat.min(axis=0), flat.max(axis=0)
         size = np.maximum(-low, high).max(axis=0)
         span = max((high - low)[:, nx:].max(), 1e-3 * size[nx:].max())
         span = 1.0 if span < 1e-30 else span  # values that are zero but for rounding give no unit
-        return np.concatenate([np.maximum(size[:nx], 1.0), np.full(self.nu, span)])
+        values = np.clip(size[nx:], NOBODY * span, span)
+        return np.concatenate([self.sizes(size[:nx]), np.where(size[nx:] > 0, values, span)])
+
+    def sizes(self, peaks: Array) -> Array:
+        """The scales of the shares, and then of other quantities, that have these peaks."""
+        least = np.where(np.arange(len(peaks)) < self.nu, NOBODY, 0)
+        return np.where(peaks > 0, np.maximum(peaks, least), 1.0)
+
+    def stake(self, y: Array) -> float:
+        """The size of a typical person's cost: the values' scales, weighted by the shares where that gives most."""
+        values = self.scale(y)[self.nx :]
+        moving = np.abs(y[..., self.nx :]).reshape(-1, self.nu).max(axis=0) > 0
+        return float(np.minimum((np.abs(y[..., : self.nu]) @ (values * moving)).max(), values.max())) or 1.0
 
     def is_flat(self, y: Array, p: Array) -> bool:
         """Whether some choice is all or nothing at these points. Bounds that allow no best response are refused."""

@@ -20,6 +20,7 @@ from .structured import Collocated
 from .system import Equations, System
 
 MAX_ENTRIES = 6_000_000  # of the Jacobian
+_ROOM = 1e3  # by which a design may raise a share or a value that is small in the guess
 
 
 class Shape(NamedTuple):
@@ -206,6 +207,9 @@ class Transcription:
         system, equations = self.system, Collocated(self.system, self.scheme, self.mesh)
         y = equations.unknowns(guess)
         scale, stages = system.scale(y), y[:-1, 1:]
+        if self.places.shape.design:
+            scale[: system.nu] = np.minimum(_ROOM * scale[: system.nu], 1)
+            scale[system.nx :] = np.minimum(_ROOM * scale[system.nx :], scale[system.nx :].max())
         passed, met = system.at("passed", stages, equations.p), system.met(stages, equations.p)
         by_group = {"stages": stages / scale, "passed": passed, "met": met}
         start = {name: values.swapaxes(1, 2) for name, values in by_group.items()}

@@ -18,6 +18,7 @@ BLUE, RED, GREEN, PINK = COLOURS[:4]
 MEANINGS = {
     "LP": "fold",
     "BP": "branch point",
+    "corner": "kink in the equations",
     "H": "Hopf point",
     "BT": "Bogdanov-Takens",
     "GH": "generalised Hopf",
@@ -28,7 +29,7 @@ MEANINGS = {
     "PD": "period doubling",
     "TR": "torus",
 }
-_MARKERS = dict(zip(MEANINGS, "sDo^*vPXd<>", strict=True))
+_MARKERS = dict(zip(MEANINGS, "sDpo^*vPXd<>", strict=True))
 _CORNERS = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
 
 

@@ -15,7 +15,7 @@ from . import Schema
 from ._diagrams import BLUE, add_legend, branches_figure, draw_flow, point_lines, settings
 
 SCHEMA = Schema(
-    problem={"vary": None},
+    problem={"vary": None, "period": None},
     method={"name": "collocation", "solver": "newton", "tolerance": 1e-7, "seed": 0, "step": 0.04, "steps": 2000},
 )
 
@@ -41,6 +41,8 @@ def figures(record: Record) -> Iterator[tuple[str, Any]]:
         return
     orbit, states, flow = record.tables["orbit"], record.results["states"], record.tables.get("portrait")
     yield "cycle", course({"": orbit}, states, record.labels)
+    if len(states) < 2:
+        return
     x, y = list(flow or states)[:2]
     figure, (axes,) = panels(size=(7, 4.6))
     entries = draw_flow(axes, flow) if flow else {}

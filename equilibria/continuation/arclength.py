@@ -15,6 +15,8 @@ from ...models.compiled import Array
 from ...models.progress import count_iterations
 
 SMALLEST_STEP = 1e-9
+PAST_CORNER = 1e-7  # a step that surely crosses a kink at which the smallest steps fail
+CORNER = "corner"
 STALLED, STEP_LIMIT, CLOSED = "stalled", "step limit", "closed"
 RANGE_END, BOUNDARY, UNBOUNDED = "end of range", "boundary", "unbounded"
 
@@ -84,6 +86,10 @@ class Path(abc.ABC):
         """The special point between two nodes at which a test has opposite signs, if there really is one."""
         return self.locate(before, after, lambda node: node.tests[kind])
 
+    def round_corner(self, node: Node) -> Node | None:
+        """Where steps fail just after a node because the equations have a kink: the first node beyond it."""
+        return None
+
     def length(self, vector: Array) -> float:
         return math.sqrt(self.metric @ (vector * vector))
 
@@ -120,12 +126,16 @@ class Path(abc.ABC):
 
     def begin(self, v: Array) -> Node | None:
         """The node at or next to `v`, with either of its two tangents."""
+        return None if (direction := self.null_direction(v)) is None else self.correct(v, direction)
+
+    def null_direction(self, v: Array) -> Array | None:
+        """The unit vector along which the equations do not change at `v`, in either sense."""
         matrix = self.linearise(v)[1] * self.scale
         if not np.isfinite(matrix).all():
             return None
         matrix /= np.maximum(np.abs(matrix).max(axis=1, keepdims=True), 1e-300)
         direction = np.linalg.svd(matrix)[2][-1] * self.scale
-        return self.correct(v, direction / length) if (length := self.length(direction)) else None
+        return direction / length if (length := self.length(direction)) else None
 
     def between(self, before: Node, after: Node, share: float) -> Array:
         """The cubic through two nodes."""
@@ -170,7 +180,14 @@ class Path(abc.ABC):
                     if smooth and (passed := self.cross(here, new)) is not None:
                         break
                 if (step := step * 0.47) < SMALLEST_STEP:
+                    break
+            if step < SMALLEST_STEP:
+                if (beyond := self.round_corner(here)) is None:
                     return found, self._stall(here)
+                found += [dataclasses.replace(here, kind=CORNER), beyond]
+                plain, step, curvature = [*plain, beyond], PAST_CORNER, 0.0
+                continue
+            assert new is not None and passed is not None
             nodes, end = passed
             if self.closes and len(plain) > 3 and (way := self._way_home(start, here, new)) is not None:
                 return [*found, *(n for n in nodes if n.kind and self.length(n.v - here.v) < way), start], CLOSED
@@ -179,7 +196,7 @@ class Path(abc.ABC):
                 return found, end
             plain.append(new)
             curvature = (new.tangent - here.tangent) / step
-            step *= min(2.0, max(0.7, 0.7 * self.turn / max(bend, 1e-9)))
+            step = max(SMALLEST_STEP, step * min(2.0, max(0.7, 0.7 * self.turn / max(bend, 1e-9))))
         return found, STEP_LIMIT
 
     def both_ways(self, start: Node, steps: Steps) -> tuple[list[Node], list[str]]:

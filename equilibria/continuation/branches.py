@@ -10,7 +10,20 @@ import numpy as np
 from ...models.compiled import Array
 from ...ocp.nlp.newton import newton
 from . import roots, spectra
-from .arclength import BOUNDARY, CLOSED, RANGE_END, SMALLEST_STEP, STALLED, UNBOUNDED, Node, Path, Steps, find_zero
+from .arclength import (
+    BOUNDARY,
+    CLOSED,
+    CORNER,
+    PAST_CORNER,
+    RANGE_END,
+    SMALLEST_STEP,
+    STALLED,
+    UNBOUNDED,
+    Node,
+    Path,
+    Steps,
+    find_zero,
+)
 from .field import FREE, SLACK, Field
 
 MAX_BRANCHES = 30
@@ -73,7 +86,7 @@ class Branch(Path):
         }
         growth = field.algebra.quotients(w, field.p)[0] / field.rate if self.face.any() else w
         for name, (k, to) in self.exits.items():
-            node.tests[name] = growth[k] if to == FREE else (w[k] - to + 1) / self.scale[k]
+            node.tests[name] = growth[k] if to == FREE else (w[k] - (to - 1)) / self.scale[k]
 
     def limits(self, node: Node) -> dict[str, float]:
         return node.notes["limits"]
@@ -92,6 +105,8 @@ class Branch(Path):
         if self.length(last.v - here.v) > 8 * SMALLEST_STEP:
             return None
         # No test shows it, however short the step: several eigenvalues cross at once, as in a symmetric model.
+        if self.at_kink(last):
+            return [*nodes[:-1], dataclasses.replace(last, kind=CORNER)], end
         critical = min(last.notes["spectrum"], key=lambda value: abs(value.real))
         notes = last.notes | {"multiple": True, "frequency": abs(critical.imag) * self.field.rate}
         return [*nodes[:-1], dataclasses.replace(last, notes=notes, kind="H" if critical.imag else "BP")], end
@@ -120,7 +135,9 @@ class Branch(Path):
                 return None
             return Node(after.v, after.tangent, notes={"real": False})
         node = super().special(kind, before, after)
-        if node is not None and kind == "H":
+        if node is not None and kind in ("H", "LP") and self.at_kink(node):
+            node.kind = CORNER
+        elif node is not None and kind == "H":
             frequency = spectra.frequency_of(node.notes["spectrum"])
             node.notes = node.notes | {"frequency": frequency * self.field.rate, "real": frequency > 1e-9}
         elif node is not None and kind in self.exits:
@@ -128,6 +145,27 @@ class Branch(Path):
             face[self.exits[kind][0]] = self.exits[kind][1]
             node.kind, node.notes = "BP", node.notes | {"face": face}
         return node
+
+    def round_corner(self, node: Node) -> Node | None:
+        if not self.at_kink(node) or (across := self.null_direction(node.v + PAST_CORNER * node.tangent)) is None:
+            return None
+        # Of the two ways along the far side's tangent, one leads back across the kink.
+        for direction in (across, -across):
+            new = self.correct(node.v + PAST_CORNER * direction, direction)
+            if new and self.length(new.tangent - direction) < self.turn and min(self.limits(new).values()) >= 0:
+                here, there, beyond = (self.jacobian(v) for v in (node.v, new.v, node.v + PAST_CORNER * node.tangent))
+                if np.abs((there - beyond) * self.scale).sum() < np.abs((there - here) * self.scale).sum():
+                    return new
+        return None
+
+    def at_kink(self, node: Node) -> bool:
+        """Whether the Jacobian jumps here: it changes as much over a short step as over one ten times as long."""
+        short, long = (
+            np.abs((self.jacobian(node.v + step) - self.jacobian(node.v - step)) * self.scale).sum(axis=1)
+            for step in (PAST_CORNER * node.tangent, 10 * PAST_CORNER * node.tangent)
+        )
+        size = np.abs(self.jacobian(node.v)) @ self.scale
+        return bool(((short > long / 2) & (short > PAST_CORNER * size)).any())
 
     def _determinant(self, v: Array, tangent: Array) -> tuple[float, float]:
         """The sign, and the logarithm of the size, of a determinant that vanishes at branch points only."""

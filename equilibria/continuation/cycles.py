@@ -10,7 +10,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...models.compiled import Array
-from ...models.errors import InputError, count, number
+from ...models.errors import InputError, count, number, positive
+from ...models.expressions import Expression, Name
 from ...models.integration.curves import spread
 from ...models.model import Model
 from ...models.progress import Stopwatch, phase
@@ -24,6 +25,7 @@ from .field import Field, read_range, require_newton
 from .flow import Flow
 from .orbits import Orbits
 from .portrait import portrait
+from .seasons import Seasons, find_period, is_forced
 from .steady import table_of
 
 _BUDGET = 1_500_000  # steps of the integrator before the search gives up
@@ -65,6 +67,7 @@ def cycle(
     model: Model,
     vary: Mapping[str, Any] | None = None,
     *,
+    period: float | None = None,
     step: float = 0.04,
     steps: int = 2000,
     solver: str | Solver = "newton",
@@ -72,12 +75,24 @@ def cycle(
     seed: int = 0,
     strict: bool = True,
 ) -> Cycle:
-    """The cycle that the initial state settles on and, with `vary = {name: range}`, the branch of cycles through it."""
+    """The cycle that the initial state settles on and, with `vary = {name: range}`, the branch of cycles through it.
+
+    If time drives the equations, `period` is the time after which they repeat; by default it is read from them. `step`
+    and `steps` limit the continuation, and `tolerance` bounds the orbit's relative error.
+    """
     watch = Stopwatch()
     require_newton(solver)
     tolerance, limits = number("method.tolerance", tolerance, 1e-9, 1e-3), read_steps(step, steps)
     count("method.seed", seed, 0, 2**32)
-    field = Field(model, read_range("problem.vary", model, vary) if vary else None)
+    free = read_range("problem.vary", model, vary) if vary else {}
+    if is_forced(model.adding_parameters({n: b.start for n, b in free.items()}, free) if free else model):
+        if vary:
+            raise InputError("problem.vary", "a branch of cycles needs equations that do not change with time.")
+        period = find_period(model) if period is None else positive("problem.period", period)
+        return _seasonal(Seasons(model, period), tolerance).conclude(watch, strict)
+    if period is not None:
+        raise InputError("problem.period", "the equations do not change with time, so the period is theirs to set.")
+    field = Field(model, free)
     field.model.initial_state()
     if field.margin(field.start) < -1e-9:
         values = field.values(field.start)
@@ -123,6 +138,44 @@ def cycle(
         warnings=(*warnings, *families.warnings),
         labels=model.labels,
     ).conclude(watch, strict)
+
+
+def _seasonal(seasons: Seasons, tolerance: float) -> Cycle:
+    model = seasons.model
+    method = {"name": "shooting", "solver": "newton", "tolerance": tolerance, "forcing": seasons.period}
+    if (season := seasons.settle()) is None:
+        why = "The trajectory settles on no cycle of a few seasons. It may be chaotic, quasi-periodic or very slow."
+        return Cycle(method=method, failure=("unsolved", why))
+    orbit = season.orbit
+    maximum = {name: peak.value for name, peak in orbit.peak().items()}
+    troughs = orbit.peaks([Expression.of(-Name(name)) for name in orbit.names])
+    minimum = {name: 0.0 - peak.value for name, peak in zip(orbit.names, troughs, strict=True)}
+    sizes = zip(model.states, seasons.field.sizes, strict=True)
+    if all(
+        maximum[name] - minimum[name] <= tolerance * max(abs(maximum[name]), tolerance * size) for name, size in sizes
+    ):
+        state = {name: maximum[name] for name in model.states}
+        return Cycle(steady_state=state, method=method, failure=("unsolved", _at_rest(state)))
+    with phase("verify"):
+        checks = seasons.checks(season, tolerance)
+    return Cycle(
+        period=season.period,
+        multiplier=float(abs(season.multipliers[0])),
+        multipliers=tuple(map(complex, season.multipliers)),
+        minimum=minimum,
+        maximum=maximum,
+        states=model.states,
+        data={"orbit": orbit.table()},
+        certificate=Certificate(tuple(checks)),
+        claim="The seasonal cycle that the initial state approaches; other attractors may exist beside it.",
+        method=method,
+        labels=model.labels,
+    )
+
+
+def _at_rest(state: Mapping[str, float]) -> str:
+    where = ", ".join(f"{name} = {value:.6g}" for name, value in list(state.items())[:8])
+    return f"This start settles on a steady state, not on a cycle: {where}."
 
 
 def orbit_checks(path: Orbits, node: Node, tolerance: float) -> list[Check]:
@@ -223,8 +276,7 @@ def _refuse_rest(field: Field, points: Array, still: bool) -> None:
         moving = field.face_of(field.start) == 0
         lead = np.linalg.eigvals(np.nan_to_num(field.jacobian(w))[moving][:, moving]).real.max(initial=-1.0)
         if found and distance < 1e-5 and (still or lead < 1e-9 * field.rate * (1 if distance < 1e-8 else -1)):
-            where = ", ".join(f"{name} = {value:.6g}" for name, value in list(rest["state"].items())[:8])
-            raise _NoCycle(f"This start settles on a steady state, not on a cycle: {where}.", rest["state"])
+            raise _NoCycle(_at_rest(rest["state"]), rest["state"])
 
 
 def _returns(times: Array, states: Array) -> tuple[int, list[tuple[float, float]]]:

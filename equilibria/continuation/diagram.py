@@ -16,7 +16,7 @@ from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
 from ...ocp.solvers.catalogue import Solver
 from . import roots, spectra
-from .arclength import BOUNDARY, STALLED, STEP_LIMIT, Node, Steps
+from .arclength import BOUNDARY, CORNER, STALLED, STEP_LIMIT, Node, Steps
 from .branches import Traced, same_point, trace_branches
 from .families import Families, from_hopf_points, unfinished
 from .field import Field, read_range, require_newton
@@ -125,7 +125,8 @@ def bifurcation(
     points = [_describe(field, node) for node in special]
     with phase("verify"):
         checks = field.checks(np.array([n.notes["w"] for c in branches + curves for n in c.nodes]), tolerance)
-        checks += [point_check(field, [(n.kind, n.notes["w"]) for n in special], tolerance)] if special else []
+        smooth = [(node.kind, node.notes["w"]) for node in special if node.kind != CORNER]
+        checks += [point_check(field, smooth, tolerance)] if smooth else []
         checks += [count_check(field, branches), *families.checks()]
     points += families.points
     rows = [{"(type)": p["type"], **p["parameters"], **p.get("state", {})} for p in points]

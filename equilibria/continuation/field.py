@@ -21,11 +21,14 @@ from ...models.errors import InputError, choice, shown, table
 from ...models.expressions import Expression, Name, Number
 from ...models.model import Model
 from ...models.results import Check
+from ...models.scales import gross, relative
 from ...ocp.solvers.catalogue import Solver
 
 MAX_STATES = 60
 FREE, ZERO, ONE = 0, 1, 2
 SLACK = 1e-9  # how far, in scaled units, rounding may carry a point outside its ranges
+_ON_FACE = 1e-13  # in scaled units: what rounding leaves of a state that is zero
+_FLOOR = 1e-3  # of what the states' whole sizes would change: the least scale of a residual
 
 
 def read_parameters(key: str, model: Model, source: Any, known: Sequence[str] = ()) -> dict[str, Bounds]:
@@ -88,6 +91,7 @@ class Field:
         sizes = np.where(np.isfinite(width) & (width > 0), width, np.maximum(np.abs(state), 1.0))
         members = np.isin(model.states, model.compartments)
         sizes[members] = state[members].sum() or 1.0
+        sizes = self._balanced(sizes, ~members & ~np.isfinite(width), state, values)
         self.dropped, self.totals = self._find_totals(sizes, values)
         if self.dropped and missing:
             raise InputError(
@@ -142,7 +146,7 @@ class Field:
     def face_of(self, w: Array) -> Array:
         """The face on which a point lies."""
         near = [
-            {ZERO: abs(y) <= 1e-13 * size, ONE: abs(y - 1) <= 1e-13}
+            {ZERO: abs(y) <= _ON_FACE * size, ONE: abs(y - 1) <= _ON_FACE}
             for y, size in zip(w, self.scale[: self.n], strict=False)
         ]
         return np.array(
@@ -176,13 +180,24 @@ class Field:
             "eigenvalues": [complex(value) for value in spectrum],
         }
 
+    def residuals(self, points: Array) -> Array:
+        """Each equation at each point, relative to the size of its terms there.
+
+        Rounding in the other states sets a floor. For a small state that is a factor of its equation, the floor is as
+        small, so that a rare disease must be steady too.
+        """
+        states = self.values(points)[:, : len(self.sizes)]
+        slopes, jacobians, terms = self.whole(states, points[:, self.n :], self.constants)
+        reach = (np.nan_to_num(np.abs(jacobians), posinf=0) * self.sizes).sum(axis=2)
+        shares = np.abs(states) / self.sizes
+        factor = np.array([ZERO in faces and k in self.kept for k, faces in enumerate(self._faces)])
+        floor = np.maximum(reach, self.rate * self.sizes) * np.where(factor & (shares > _ON_FACE), shares.clip(0, 1), 1)
+        return relative(slopes, np.nan_to_num(terms, posinf=0) + _FLOOR * floor)
+
     def checks(self, points: Array, tolerance: float) -> list[Check]:
         """Whether these are admissible steady states of the model as it was written, with nothing divided out."""
         points = np.atleast_2d(points)
-        states = self.values(points)[:, : len(self.sizes)]
-        slopes, jacobians = self.whole(states, points[:, self.n :], self.constants)
-        reach = (np.nan_to_num(np.abs(jacobians), posinf=0) * np.maximum(self.sizes, np.abs(states))[:, None]).sum(2)
-        errors = (np.abs(slopes) / np.maximum(reach, 1e-3 * self.rate * self.sizes)).max(axis=0)
+        errors = self.residuals(points).max(axis=0)
         worst = self.model.states[int(np.argmax(errors))]
         return [
             Check("residual", float(errors.max()), tolerance, f"largest in the equation for {worst}"),
@@ -193,6 +208,24 @@ class Field:
         """Each conserved total, written out."""
         rows = [zip(row, self.model.states, strict=True) for row in self.totals]
         return [" + ".join(n if c == 1 else f"{c:.6g}*{n}" for c, n in row if c).replace("+ -", "- ") for row in rows]
+
+    def _balanced(self, sizes: Array, unknown: Array, state: Array, values: Array) -> Array:
+        """Sizes for the `unknown` states, which nothing bounds: how far each must move to balance its own equation,
+        or else to be felt in another, while the others take values of their sizes.
+        """
+        sizes, random = sizes.copy(), np.random.default_rng(0)
+        unknown = unknown & np.array([ONE not in faces for faces in self._faces])
+        reached = np.where(unknown, np.abs(state), sizes)
+        for k in np.tile(np.flatnonzero(unknown), 3).tolist():  # A size passes down a chain of states in rounds.
+            points = reached * random.random((15, len(sizes)))
+            points[:, k] = state[k]
+            slopes, jacobians = _divided(self.symbols)(points, values, self.constants)
+            with np.errstate(all="ignore"):
+                moves = np.median(np.abs(slopes / jacobians[:, :, k]), axis=0)
+            usable = np.isfinite(moves) & (moves > 0)
+            move = moves[k] if usable[k] else moves[usable].min() if usable.any() else 0.0
+            reached[k] = max(move, abs(state[k]))
+        return np.where(reached > 0, reached, sizes)
 
     def _find_totals(self, sizes: Array, values: Array) -> tuple[list[int], Array]:
         """The states to drop, and for each the weights of a total whose derivative vanishes at random points."""
@@ -262,7 +295,7 @@ class Algebra:
         everywhere, faces = _quotients(s)
         quotients = self.reduce(column(everywhere[k] for k in self.kept))
         self.F = column(
-            ca.if_else(self.face[k], self.y[k] - self.face[k] + 1, quotients[k]) if faces[state] else quotients[k]
+            ca.if_else(self.face[k], self.y[k] - (self.face[k] - 1), quotients[k]) if faces[state] else quotients[k]
             for k, state in enumerate(self.kept)
         )
         self.A = ca.jacobian(self.f, self.y)
@@ -283,7 +316,14 @@ _algebra = compiled(Algebra)
 
 @compiled
 def _whole(symbols: Dynamics) -> Kernel:
-    return Kernel([symbols.z, symbols.u, symbols.p], [symbols.rhs, ca.jacobian(symbols.rhs, symbols.z)], matrices=[1])
+    parts = [symbols.rhs, ca.jacobian(symbols.rhs, symbols.z), gross(symbols.rhs)]
+    return Kernel([symbols.z, symbols.u, symbols.p], parts, matrices=[1])
+
+
+@compiled
+def _divided(symbols: Dynamics) -> Kernel:
+    quotients = _quotients(symbols)[0]
+    return Kernel([symbols.z, symbols.u, symbols.p], [quotients, ca.jacobian(quotients, symbols.z)], matrices=[1])
 
 
 @compiled

@@ -87,7 +87,7 @@ class FoldCurve(_Locus):
             field, w = self.field, node.notes["w"]
             growth = field.algebra.quotients(w, field.p)[0] / field.rate
             gaps = [
-                (w[k] - to + 1) / field.scale[k] if self.face[k] == FREE else growth[k]
+                (w[k] - (to - 1)) / field.scale[k] if self.face[k] == FREE else growth[k]
                 for k, options in enumerate(field.options)
                 for to in options
             ]

@@ -9,6 +9,7 @@ from ...ocp.nlp.newton import newton
 from .field import FREE, SLACK, Field
 
 _FAR = 1e3  # in scales; an unbounded continuum is cut here
+_STEADY = 1e-9  # of its terms: the most that an equation may miss at a steady state
 
 
 def solve(field: Field, starts: Array, faces: Array, iterations: int = 40) -> tuple[Array, Array]:
@@ -59,7 +60,10 @@ def solve(field: Field, starts: Array, faces: Array, iterations: int = 40) -> tu
         reach = np.abs(jacobians[..., :n]) @ scale
         far = np.abs(points[:, :n] / scale).max(axis=1) > 2
         sharp = ~(np.abs(slopes) > 1e-4 * reach).any(axis=1) & ~(far & ~reach.any(axis=1))
-        return points, (errors < 1e-13) & near & sharp & (field.margin(points) >= -SLACK)
+        found = (errors < 1e-13) & near & sharp & (field.margin(points) >= -SLACK)
+        if found.any():
+            found[found] = field.residuals(points[found]).max(axis=1) <= _STEADY
+        return points, found
 
 
 def scatter(field: Field, count: int, random: np.random.Generator) -> tuple[Array, Array]:

@@ -151,7 +151,9 @@ def _sort_out(field: Field, points: Array) -> tuple[list[Array], list[tuple[int,
         w, waiting[k] = points[k], False
         if not nullity[k] or not (directions := roots.spreads(field, w)):
             isolated.append(w)
-            waiting &= _gap(field, points, w) > (1e-4 if nullity[k] else 1e-7) * max(1, np.abs(w / field.scale).max())
+            # A regular root is known as well as its Jacobian's condition allows, and a multiple one far less well.
+            blur = 1e-4 if nullity[k] else min(1e-7, 1e-12 * max(field.rate, singular[k, 0]) / singular[k, -1])
+            waiting &= _gap(field, points, w) > blur * max(1, np.abs(w / field.scale).max())
             continue
         if len(families) == _MAX_CONTINUA:
             warnings.append(f"Only the first {_MAX_CONTINUA} continua are listed.")

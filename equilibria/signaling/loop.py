@@ -17,6 +17,7 @@ from ...models.library.sveair import GAME
 from ...models.model import Model
 from ...models.progress import Stopwatch, progress
 from ...models.results import Certificate, Check, Result, Table
+from ...models.scales import relative
 from ...ocp.solvers.catalogue import Solver
 from .epidemic import BEHAVIOUR, Epidemic
 from .inputs import constant, game_of
@@ -227,10 +228,10 @@ def _runs(setting: Setting, runs: int, tolerance: float, executor: Executor | No
         "effort": sum(((played[n][:, 1:] / (game[f"{n}_max"] or 1)) ** 2).sum(axis=1) for n in BEHAVIOUR),
     }
     week = next(iter(np.flatnonzero(played["Rcov"].mean(axis=0) < 1).tolist()), None)
-    lowest = np.min([states[name].min() for name in model.compartments])
+    negative = [relative(np.minimum(states[n], 0).min(), np.abs(states[n]).max()) for n in model.compartments]
     checks = [
         Check("weekly steps", float(played["error"].max()), tolerance, "against steps of half the length"),
-        Check("no negative compartment", float(np.maximum(0, -lowest) / population), 1e-9),
+        Check("no negative compartment", float(np.max(negative)), 1e-9),
         Check("undefined measures", sum(int(np.isnan(played[name]).sum()) for name in LABELS), 0),
     ]
     if setting.senders == "softmax":

@@ -13,6 +13,7 @@ from ...models.errors import InputError, number
 from ...models.model import Model
 from ...models.progress import Stopwatch, phase
 from ...models.results import Certificate, Check, Result, Table
+from ...models.scales import relative
 from .. import complementarity
 from .inputs import distribution, game_of
 
@@ -35,12 +36,16 @@ class Balance:
         return self.lam1 * alpha * (1 - understood) - self.U * np.exp(-self.fading * alpha)
 
     def certify(self, alpha: float, tolerance: float) -> Certificate:
-        low, high = 0.0, 1.0
-        for _ in range(60):
+        """Both checks are relative, so that a rare lie is known as well as a common one."""
+        low, high = math.log(np.finfo(float).tiny), 0.0
+        for _ in range(64):
             middle = (low + high) / 2
-            low, high = (low, middle) if self(middle) >= 0 else (middle, high)
-        residual = abs(alpha - float(np.clip(alpha - self(alpha), 0, 1)))
-        bisection = Check("distance from the root by bisection", abs(alpha - high), max(1e-7, tolerance))
+            low, high = (low, middle) if self(math.exp(middle)) >= 0 else (middle, high)
+        root, value = 0.0 if self(0.0) >= 0 else math.exp(high), self(alpha)
+        unblocked = np.clip(value, -np.inf if alpha < 1 else 0, np.inf if alpha > 0 else 0)
+        residual = float(relative(unblocked, self.lam1 * alpha + self.U * math.exp(-self.fading * alpha)))
+        distance = float(relative(alpha - root, root))
+        bisection = Check("distance from the root by bisection", distance, max(1e-7, tolerance))
         return Certificate((Check("natural residual", residual, tolerance), bisection))
 
 

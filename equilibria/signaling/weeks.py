@@ -11,6 +11,7 @@ import numpy as np
 from ...models.compiled import Array
 from ...models.model import Model
 from ...models.progress import phase
+from ...models.scales import relative
 from ...ocp.solvers.catalogue import Solver
 from .authorities import TINY, Adaptive, Authority, News, Receiver
 from .epidemic import BEHAVIOUR, Epidemic
@@ -105,8 +106,8 @@ def step_error(setting: Setting, states: Array, behaviour: Array, transmission: 
     """For each run, the most by which a week differs when done again in half steps, relative to each state's size."""
     finer = Epidemic(setting.model, 2 * setting.substeps)
     again = finer.step(np.arange(setting.weeks), states[:, :-1], behaviour[:, 1:], transmission[:, :-1])
-    size = np.maximum(np.abs(states).max(axis=1, keepdims=True), 1e-9 * finer.population)
-    return (np.abs(again - states[:, 1:]) / size).max(axis=(1, 2))
+    size = np.maximum(np.abs(states), np.abs(again).max(axis=1, keepdims=True)).max(axis=1, keepdims=True)
+    return relative(again - states[:, 1:], size).max(axis=(1, 2))
 
 
 def _measures(epidemic: Epidemic, game: Game, kept: dict[str, Array]) -> dict[str, Any]:

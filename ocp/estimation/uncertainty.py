@@ -16,6 +16,10 @@ from .smoothing import inverse
 _FLAT = 1e-11
 # An estimate is loose if its standard error is more than this share of it.
 _LOOSE = 1 / 6
+# Fewer values than this may all rise by chance.
+_FEW = 4
+# The share of its steps at which a running total may fall, since agencies revise theirs.
+_REVISED = 0.1
 
 
 def together(names: Sequence[str]) -> str:
@@ -109,6 +113,7 @@ class Uncertainty:
         yield from self.notes
         yield from self._about_constants()
         yield from self._about_curves()
+        yield from self._about_totals()
         for name, part, noise in zip(self.points.names, self.points.parts, self.noise, strict=True):
             residuals, values = self.local.residuals[part], self.points.value[part]
             if np.mean((self.local.run.predicted[part] - values) ** 2) > 1.1 * values.var() > 0:
@@ -122,6 +127,20 @@ class Uncertainty:
                         + " More knots or units may help."
                         * bool(self.unknowns.curves)
                     )
+
+    def _about_totals(self) -> Iterator[str]:
+        """In a running total each value carries the errors of all before it, which a fit hides from its residuals."""
+        for name, seen, part in zip(self.points.names, self.points.observations, self.points.parts, strict=True):
+            values, predicted = self.points.value[part], self.local.run.predicted[part]
+            slack = self.objective.tolerance * np.abs(values).max()
+            if seen.kind != "level" or len(values) < _FEW or np.abs(predicted - values).max() <= 10 * slack:
+                continue
+            rises = values[-1] > values[0] and (np.diff(predicted) >= -slack).all()
+            if rises and np.mean(np.diff(values) < 0) <= _REVISED:
+                yield (
+                    f"{name} only rises, as a running total does. If it is one, its errors add up and the intervals "
+                    "are too narrow: fit its differences, observed as `change` or `new`."
+                )
 
     def _about_constants(self) -> Iterator[str]:
         unknowns, (values, errors, low, high) = self.unknowns, self.constants()

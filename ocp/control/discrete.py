@@ -71,6 +71,8 @@ def _round(reduction: Reduction, method: Method, levels: Levels, guess: Any) -> 
     if not mixed and dynamic_programming.suits(form) and np.isinf(levels.reach).all():
         plans = dynamic_programming.Planner(form, periods, levels.scales, method.seed).plans()
         starts += [policy.coefficients[None, :, 0] for policy in plans]
+    elif not mixed and (beam := levels.beam()):
+        starts.append(beam.values)
     ranked = levels.repair(np.concatenate(starts))
     trial, cost, _ = levels.confirm(ranked, functools.partial(try_out, reduction, method.tolerance))
     if mixed:
@@ -80,7 +82,7 @@ def _round(reduction: Reduction, method: Method, levels: Levels, guess: Any) -> 
         ran["relaxed_objective"] = loose.trial.cost
     if not trial.feasible:
         return infeasible(trial, "No feasible policy was found by rounding and repair. In the nearest,", method=ran)
-    claim = "A feasible policy, from relaxing the levels, rounding and repair; not proven optimal."
+    claim = "A feasible policy, from relaxing the levels, rounding, search and repair; not proven optimal."
     return Answer(trial, (trial.agreement(cost, method.tolerance),), claim, method=ran)
 
 

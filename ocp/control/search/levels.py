@@ -1,4 +1,4 @@
-"""Many policies that hold still in windows, simulated at once: enumeration, rounding and local repair."""
+"""Many policies that hold still in windows, simulated at once: enumeration, beam search, rounding and local repair."""
 
 from __future__ import annotations
 
@@ -17,10 +17,12 @@ from ..plan import Policy, Scales, window_of
 from ..simulation import even_mesh, simulate, steps_needed, violations
 from ..stepping import advance
 from ..transcriptions.scaling import scales_of
+from .beam import thinned
 
 MAX_STEPS = 2e7  # Runge-Kutta steps that an enumeration, or a repair, may take
 MAX_POLICIES = 600_000  # at one time
 _MAX_TRIALS = 200
+_WIDEST_BEAM = 4000  # policies; a wider beam seldom finds better than repair does from this one
 _ACCURACY = 1e-7
 
 
@@ -94,8 +96,7 @@ class Levels:
 
     def enumerate(self) -> Ranked | None:
         """Every policy that is not surely infeasible, sharing common beginnings; None if there are too many."""
-        form, system = self.form, self.system
-        count = np.prod([float(len(control.values)) for control in self.controls])
+        system, count = self.system, self._choices
         prunes = system.paths or np.isfinite(self.reach).any() or (~system.integrand_uses_state).any()
         if (
             not self.accurate
@@ -103,6 +104,20 @@ class Levels:
             or (not prunes and self.periods * np.log(count) > np.log(MAX_POLICIES))
         ):
             return None
+        return self._grow(None)
+
+    def beam(self) -> Ranked | None:
+        """The best policies of a search that follows only the cheapest way to each neighbourhood of states."""
+        width = int(min(_WIDEST_BEAM, MAX_STEPS / 4 / (self._choices * self.substeps * (len(self.mesh) - 1))))
+        return self._grow(width) if width > 1 else None
+
+    @property
+    def _choices(self) -> float:
+        return float(np.prod([float(len(control.values)) for control in self.controls]))
+
+    def _grow(self, width: int | None) -> Ranked | None:
+        """Extend policies window by window: all that may still be feasible, or a beam of this `width`."""
+        form, system = self.form, self.system
         options = np.array(list(itertools.product(*(control.values for control in self.controls))))
         flow = system.values(self.mesh[0], form.first(), options, form.p)[0]
         cheapest = np.where(system.integrand_uses_state, -np.inf, flow[:, system.states + 1 :].min(axis=0))
@@ -132,6 +147,12 @@ class Levels:
             # If all are infeasible, the least so is kept, to show what breaks.
             keep = np.flatnonzero(~(broken > 10 * VIOLATION))
             keep = keep if len(keep) else np.argsort(broken)[:1]
+            if width and len(keep) > width and period < self.periods - 1:
+                # What is left of a budget matters for the future, and so does a level that cannot change at will.
+                held = options[option[keep]][:, np.isfinite(self.reach)]
+                keep = keep[thinned(np.hstack([z[keep], total[keep, 1:], held]), total[keep, 0], width)]
+            if not len(keep):
+                return None
             chosen = np.hstack([chosen[origin[keep]], option[keep, None].astype(chosen.dtype)])
             z, total, worst, last = z[keep], total[keep], worst[keep], options[option[keep]]
         found = [

@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test lint trials
 
 run: .venv/.installed
 	$(BIN)/epiopt run dynamic-signal
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2
+
+trials: .venv/.installed
+	$(BIN)/python benchmarks/trials.py 2000
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

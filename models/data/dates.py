@@ -33,7 +33,7 @@ _CLOCK = re.compile(
 )
 _WEEK = re.compile(r"(\d{4})[- /]?k?w ?(\d{1,2})(?:-?([1-7]))?")
 _WEEK_FIRST = re.compile(r"(?:k?w|week) ?(\d{1,2})[-/., ]+(\d{4})")
-_CODE = re.compile(r"((?:19|20)\d\d)(?:[-/_ ](\d\d?)|(\d\d)(?:\.0+)?)")
+_CODE = re.compile(r"((?:19|20)\d\d)(?:[-/_ ](\d\d?)|\.?(\d\d)(?:\.0+)?)")
 _NUMERIC = re.compile(r"(\d{1,4}) ?[-/.年] ?(\d{1,2}) ?[-/.月] ?(\d{1,4})[.日]?")
 _WITHOUT_YEAR = re.compile(r"(\d\d?)(?:[-/]|\.(?=\d\d|\d\.))(\d\d?)\.?")
 
@@ -51,8 +51,8 @@ def looks_like_time(cell: Any) -> bool:
 
 
 def read_code(cell: Any) -> tuple[int, int] | None:
-    """The year and the week or month of 202012 or 2020-12."""
-    match = _CODE.fullmatch(_text(cell))
+    """The year and the week or month of 202012, 2020-12 or 2020.12."""
+    match = _CODE.fullmatch(_as_typed(cell))
     return (int(match[1]), part) if match and 1 <= (part := int(match[2] or match[3])) <= 53 else None
 
 
@@ -75,8 +75,7 @@ def read_month(cell: Any) -> tuple[int, int] | None:
 
 def read_day(cell: Any) -> dict[str, tuple[int, int]]:
     """The month and the day of a date without a year, under each of the `ORDERS` that fits it."""
-    # A spreadsheet that takes 28.10 for a number drops the zero.
-    text = f"{cell:.2f}" if isinstance(cell, float) and round(cell, 2) == cell else _WEEKDAY.sub("", _text(cell))
+    text = _WEEKDAY.sub("", _as_typed(cell))
     months, numbers = _words_and_numbers(text)
     if match := _WITHOUT_YEAR.fullmatch(text):
         found = read_date(f"{match[1]}/{match[2]}/{_LEAP_YEAR}")
@@ -122,6 +121,11 @@ def read_date(cell: Any, *, serial: bool = False) -> dict[str, dt.datetime]:
 def _text(cell: Any) -> str:
     text = " ".join(unicodedata.normalize("NFKC", str(cell)[:80]).casefold().split())
     return re.sub("[‐‑–−]", "-", text).lstrip("'")
+
+
+def _as_typed(cell: Any) -> str:
+    """A spreadsheet that takes 28.10 for a number drops the zero."""
+    return f"{cell:.2f}" if isinstance(cell, float) and round(cell, 2) == cell else _text(cell)
 
 
 def _words_and_numbers(text: str) -> tuple[list[int | None], list[str]]:

@@ -103,6 +103,8 @@ def _coded_form(table: Columns, name: str, rows: list[int], hints: Hints) -> For
         return None
     codes = sorted(filter(None, map(read_code, written)))
     digits = all(table.is_number(row, name) for row in rows)
+    if _period_of(name, hints) is None and any(str(cell)[4:5] == "." for cell in written):
+        return None  # 2020.25 is a decimal year, unless the name says otherwise.
     if digits and isinstance(hints.origin, int | float) and codes[0][0] == codes[-1][0]:
         table.notes.append(f"'{name}' is read as plain numbers, as the origin is; if they are codes, set data.dates.")
         return None

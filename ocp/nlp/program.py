@@ -220,7 +220,11 @@ class Program:
             violation = np.maximum(request.row_lower - rows, rows - request.row_upper).max(initial=0)
             stationarity = np.abs(faults).max(initial=0) / size
         status, sound = answer.status, violation <= 1e-6 and stationarity <= 1e-5
-        if status in ("stalled", "failed", "infeasible") and not np.isfinite(violation + stationarity + objective[0]):
+        gave_up = status in ("stalled", "failed", "infeasible") and not np.isfinite(
+            violation + stationarity + objective[0]
+        )
+        # SLSQP may go on with NaN until its limit.
+        if gave_up or (status == "limit" and np.isnan(violation + objective[0])):
             status = "undefined"
         elif status != "optimal" and violation <= 1e-6 and objective[0] < -1e15:
             status = "unbounded"

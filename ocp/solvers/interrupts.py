@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import pickle
+import select
 import signal
 import threading
 import warnings
@@ -69,8 +70,11 @@ def alarm(seconds: float | None) -> Iterator[None]:
             raise OutOfTime from None
 
 
-def in_a_child(work: Callable[[], Any]) -> Any:
-    """What `work` gives in a forked process, which Ctrl-C kills; None if it dies. Windows has no fork."""
+def in_a_child(work: Callable[[], Any], seconds: float | None = None) -> Any:
+    """What `work` gives in a forked process, which Ctrl-C kills; None if it dies. Windows has no fork.
+
+    After so many `seconds` it is killed too, and `OutOfTime` is raised.
+    """
     if not hasattr(os, "fork"):
         return work()
     reading, writing = os.pipe()
@@ -90,6 +94,8 @@ def in_a_child(work: Callable[[], Any]) -> Any:
     try:
         os.close(writing)
         with open(reading, "rb") as source:
+            if not select.select([source], [], [], seconds)[0]:
+                raise OutOfTime
             content = source.read()
     finally:
         os.kill(child, signal.SIGKILL)

@@ -189,8 +189,13 @@ def build(name: str, program: Program, settings: Settings) -> Run:
         return Answer(status, word, x, iterations, rows, bounds, limit=limit, error=word in ipopt.ERRORS)
 
     def run_apart(request: Request) -> Answer:
-        """Bonmin takes Ctrl-C for itself, and then refuses every later solve in that process."""
-        solver_for(request)
-        return in_a_child(lambda: run(request)) or Answer("failed", "it crashed", request.start, 0, error=True)
+        own = solver_for(request)[1]
+        try:
+            found = in_a_child(lambda: run(request), own["time_limit"] + uno.GRACE if name == "uno" else None)
+        except OutOfTime:
+            return Answer("limit", "out of time", request.start, 0, limit=Limit.TIME)
+        return found or Answer("failed", "it crashed", request.start, 0, error=True)
 
-    return run_apart if name == "bonmin" else run
+    # Bonmin takes Ctrl-C for itself, and then refuses every later solve in that process. Uno's QP solver can cycle
+    # for ever, deaf to clocks and signals; but a log that is asked for would be lost with a child.
+    return run_apart if name == "bonmin" or (name == "uno" and quiet) else run

@@ -25,7 +25,9 @@ STATUSES: dict[str, Status] = {
     "Terminated with unbounded problem": "unbounded",
 }
 _ACTIVE_SET = 1000  # variables, beyond which an active-set QP solver takes far longer than interior points do
-_SECONDS = 600.0  # for a run without a limit of the user's; one iteration can take seconds, so their count is no limit
+# Seconds for a run without a limit of the user's. One iteration can take any time, so their count is no limit.
+_SECONDS_IF_SMALL, _SECONDS_IF_LARGE = 60.0, 600.0
+GRACE = 2.0  # seconds past its limit, in which Uno may still end by itself and hand back its last point
 
 _Writer = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_int32, ctypes.c_void_p)
 _DISCARD = _Writer(lambda text, length, _: length)
@@ -39,7 +41,7 @@ def options(size: int, settings: Settings) -> dict[str, Any]:
         "preset": given.get("preset", "filtersqp" if size <= _ACTIVE_SET else "ipopt"),
         "logger": "SILENT",
         "max_iterations": settings.iterations,
-        "time_limit": settings.time_limit or _SECONDS,
+        "time_limit": settings.time_limit or (_SECONDS_IF_SMALL if size <= _ACTIVE_SET else _SECONDS_IF_LARGE),
         "primal_tolerance": tolerance,
         "dual_tolerance": tolerance,
     }

@@ -3,6 +3,7 @@
 import logging
 import sys
 import threading
+import time
 
 import casadi as ca
 import numpy as np
@@ -14,6 +15,7 @@ from epiopt.ocp import Solver
 from epiopt.ocp.nlp.program import Program
 from epiopt.ocp.solvers import output
 from epiopt.ocp.solvers.contract import Answer, Limit
+from epiopt.ocp.solvers.interrupts import OutOfTime, in_a_child
 
 
 def valley(size=2, **details):
@@ -110,3 +112,8 @@ def test_a_program_past_the_limit_is_refused_before_any_search(monkeypatch):
         epiopt.run(
             {"task": "control", "model": model, "initial": dict.fromkeys(model["equations"], 1), "problem": problem}
         )
+
+
+def test_a_child_that_never_ends_is_killed():
+    with pytest.raises(OutOfTime):
+        in_a_child(lambda: time.sleep(1e6), 0.01)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import ocp
 from ...models.errors import InputError, shown
-from ...models.expressions import Call, Expression, Name
+from ...models.expressions import ZERO, Call, Expression, Name
 from ...models.expressions.nodes import total
 from ...models.flattening import spread
 from ...models.groups import UNBOUNDED
@@ -104,7 +104,7 @@ def plan(game: Game, method: ocp.Method | None = None, *, isolate: bool = False,
 
     def mean(costs: dict[str, Expression], key: str) -> Expression:
         mean = Call("mean", (total([Name(state) * cost.tree for state, cost in costs.items()]),))
-        return Expression.of(mean, f"problem.{key}")
+        return Expression.of(mean if costs else ZERO, f"problem.{key}")
 
     costs: Any = {key: mean(getattr(game, key), key) for key in ("running_cost", "terminal_cost")}
     problem = ocp.Problem(model, controls, game.horizon, path=path, **costs)

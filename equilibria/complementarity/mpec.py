@@ -49,6 +49,10 @@ class Branches:
         given = np.concatenate([system.p, [system.weight], system.weights])
         options: dict[str, Any] = {"mode": mode, "tolerance": 1e-12, "iterations": 200, **bounds}
         outcome = solve_to_minimum(system.compiled.program, self.solver, start, given, flat=True, **options)
+        # A solver scales its tolerances by the slopes at its start, so one that came from afar goes on from its answer.
+        if outcome.status == "optimal" and not outcome.proven and not _sharp(outcome.stationarity, outcome.objective):
+            again = system.compiled.program.solve(self.solver, outcome.x, given, **options)
+            outcome = again if again.converged and again.stationarity < outcome.stationarity else outcome
         outcome = replace(outcome, objective=outcome.objective / system.weight)
         self.outcomes.append(outcome)
         return outcome
@@ -89,12 +93,18 @@ def _every_branch(branches: Branches, sets: Any, method: Method) -> None:
     for count, sides in enumerate(sets):
         progress(f"Branch {count + 1} of {len(sets)}")
         for _, outcome in multistart(functools.partial(branches.solve, sides), starts):
-            if (outcome.proven or convex) and outcome.converged and outcome.violation <= _FEASIBLE:
+            sharp = convex and _sharp(outcome.stationarity, outcome.objective * system.weight)
+            if (outcome.proven or sharp) and outcome.converged and outcome.violation <= _FEASIBLE:
                 break
             if _empty(system, sides) if convex else outcome.proven and outcome.status == "infeasible":
                 break
         else:
             branches.proven = False
+
+
+def _sharp(stationarity: float, objective: float) -> bool:
+    """Whether the slope that is left could lower a weighted objective by no share that counts, or is rounding."""
+    return stationarity <= max(1e-7 * abs(objective), 1e-11)
 
 
 def _empty(system: System, sides: Any) -> bool:

@@ -147,10 +147,10 @@ class System:
 
     @functools.cached_property
     def _samples(self) -> Array:
-        """The start, and points within a unit of it."""
-        return self.clip(
-            self.start + np.vstack([0 * self.start, np.random.default_rng(0).uniform(-1, 1, (8, self.size))])
-        )
+        """Points within a unit of the start; or of zero, if the start is far from it between wide bounds."""
+        origin = self.clip(0 * self.start)
+        middle = np.where(np.isfinite(self.high - self.low), np.clip(self.start, origin - 1, origin + 1), self.start)
+        return self.clip(middle + np.vstack([0 * middle, np.random.default_rng(0).uniform(-1, 1, (8, self.size))]))
 
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.low, self.high)

@@ -22,17 +22,26 @@ def find_units(functions: Callable[[Array], list[Array]], uses: Array, low: Arra
     says which uses which. The units are powers of two, so scaling by them is exact.
     """
     width = np.where(high > low, high - low, np.inf)
+    bounded, moves = np.isfinite(width), _moves(functions, uses, low, high, start)
+    # Bounds may be far wider than the problem, and the start midway between them. Seen from zero, that shows.
+    if ((origin := np.where(bounded, np.clip(0, low, high), start)) != start).any():
+        moves = np.fmin(moves, _moves(functions, uses, low, high, origin))
+    own = np.where(start != 0, np.abs(start), np.nan)
+    return power_of_two(np.where(bounded, np.fmin(width, _WIDER * moves), np.fmax(moves, own)))
+
+
+def _moves(functions: Callable[[Array], list[Array]], uses: Array, low: Array, high: Array, start: Array) -> Array:
     way = np.where(high - start >= start - low, 1.0, -1.0)
     moves, point = np.full(len(start), np.nan), start
     for _ in range(_ROUNDS):
         if not len(open_ := np.flatnonzero(np.isnan(moves) & (high > low))):
             break
         moves[open_] = _least_felt(functions, uses[open_], point, np.eye(len(start))[open_] * way)
-        known = np.nan_to_num(np.fmin(moves, width / 2), posinf=0)
-        point = start + way * known
-    own = np.where(start != 0, np.abs(start), np.nan)
-    units = np.where(np.isfinite(width), np.fmin(width, _WIDER * moves), np.fmax(moves, own))
-    return power_of_two(units)
+        reach = (high - low) / 2
+        # One that nothing has felt moves too, unless others have just been measured, which may be all that it needs.
+        idle = np.where(np.isfinite(reach) & np.isnan(moves[open_]).all(), reach, 0)
+        point = start + way * np.where(np.isnan(moves), idle, np.minimum(moves, reach))
+    return moves
 
 
 def _least_felt(functions: Callable[[Array], list[Array]], uses: Array, point: Array, directions: Array) -> Array:

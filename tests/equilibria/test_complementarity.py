@@ -290,3 +290,9 @@ def test_an_mpec_rejects_a_small_broken_constraint():
         all(c.passed for c in mpec_checks(system, np.array([x, 6e7]) / system.units, 1e-8)) for x in (1e-9, 1.01e-9)
     ]
     assert passed == [True, False]
+
+
+@pytest.mark.parametrize("ends", [(0, 1e6), (0, 1e12), (0, 1e18)])
+def test_bounds_far_wider_than_the_problem_move_no_optimum(ends):
+    found = solve(Problem({"x": ends, "y": ends}, {"y": "y - x"}, "(x - 1)^2 + y^2"))
+    assert found.objective == pytest.approx(0.5)

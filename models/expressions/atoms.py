@@ -15,9 +15,10 @@ import casadi as ca
 
 from .nodes import COMPARISONS, ONE, ZERO, Call, Name, Node, Number, Product, Sum
 
-# Below these, a logistic and an exponential are held still, so that their second derivatives cannot overflow. Each is
-# one bit off a round number, which tells it from a bound that a user wrote.
-LOGISTIC_GUARD, EXP_GUARD = GUARDS = math.nextafter(-200, 0), math.nextafter(-600, 0)
+# Below these, a logistic, an exponential and a divisor are held still, so that second derivatives cannot overflow. Each
+# is one bit off a round number, which tells it from a bound that a user wrote.
+LOGISTIC_GUARD, EXP_GUARD, DIVISOR_GUARD = GUARDS = tuple(math.nextafter(x, 0) for x in (-200, -600, 1e-50))
+POSITIVE = "(positive)"  # a divisor under its guard, which only a reduction writes
 
 # Two quantities, which are equal on the surface. A point's side of it is the sign of the first less the second.
 Surface = tuple[Node, Node]
@@ -93,6 +94,7 @@ ATOMS: dict[str, Atom] = {
     "and": Atom(lambda *tests: functools.reduce(operator.mul, tests), None),
     "or": Atom(lambda *tests: 1 - functools.reduce(operator.mul, (1 - test for test in tests)), None),
     "not": Atom(lambda test: 1 - test),
+    POSITIVE: Atom(lambda x: ca.fmax(x, DIVISOR_GUARD)),
     "mean": Atom(over=Over.GROUPS),
     "variance": Atom(over=Over.GROUPS),
     **dict.fromkeys(("integral", "peak", "trough", "initial", "final"), Atom(over=Over.TIME)),

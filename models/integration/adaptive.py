@@ -14,7 +14,7 @@ from ..expressions import Expression
 from ..model import Model
 from .breakpoints import breakpoints, event_times, merge
 from .curves import Curve, lobatto, to_chebyshev
-from .stepper import FIT, Stepper
+from .stepper import FIT, MAX_STEPS, Stepper
 from .surfaces import Hybrid, Log, is_hybrid
 from .switching import Switching
 from .trajectory import Trajectory
@@ -31,6 +31,7 @@ def integrate(
     watched: Sequence[Expression] = (),
     resets: tuple[Array, Array] | None = None,
     tolerance: float = 1e-11,
+    steps: int = MAX_STEPS,
 ) -> Trajectory:
     """Integrate from `state` (by default the initial one). Raises `SolveError` if the equations cannot be followed.
 
@@ -59,7 +60,7 @@ def integrate(
     if resets:
         reset_at = dict(zip(np.searchsorted((times[1:] + times[:-1]) / 2, resets[0]).tolist(), resets[1], strict=True))
 
-    stepper.begin(symbols.values(model), tolerance, stop - start)
+    stepper.begin(symbols.values(model), tolerance, stop - start, steps)
     current = np.concatenate([symbols.encode(state), np.zeros(len(integrands))])
     switching = Switching(hybrid, _due(model, driven, times)) if hybrid else None
     breaks, pieces = [times[:1]], []

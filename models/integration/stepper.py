@@ -73,9 +73,9 @@ class Stepper:
         """Formulas of the model's symbols, as functions of the `arguments`."""
         return ca.substitute(formulas, ca.vertcat(self.symbols.t, self.symbols.u), self._given)
 
-    def begin(self, constants: Array, tolerance: float, span: float) -> None:
+    def begin(self, constants: Array, tolerance: float, span: float, most: int) -> None:
         self.rhs.inputs[4][:] = constants
-        self.tolerance, self.span, self.steps = tolerance, span, 0
+        self.tolerance, self.span, self.most, self.steps = tolerance, span, most, 0
         self.relative, self.instead = self.dwindles, None
         self.size = self.logarithmic.astype(float)
 
@@ -107,7 +107,7 @@ class Stepper:
 
         (elapsed, point, *_), (slope, total), run = self.rhs.inputs, self.rhs.outputs, self.rhs.run
         calls, instead = itertools.count(), self.instead
-        budget = 3 * (MAX_STEPS - self.steps)
+        budget = 3 * (self.most - self.steps)
 
         def rhs(y: Array, t: float) -> Array:
             point[:] = y
@@ -157,5 +157,5 @@ class Stepper:
             return f"The simulation stops: {self.names[worst]} gives {slope[worst]} {where}."
         return (
             f"The simulation stalls {where}: {self.names[worst]} blows up, switches without end, "
-            f"or needs more than {MAX_STEPS} steps."
+            f"or needs more than {self.most} steps."
         )

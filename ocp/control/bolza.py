@@ -14,7 +14,8 @@ import numpy as np
 from ...models.bounds import Bounds
 from ...models.compiled import Array
 from ...models.dynamics import coordinates_of, dynamics
-from ...models.expressions import ZERO
+from ...models.expressions import ZERO, Expression, Name
+from ...models.expressions.atoms import Surface
 from ...models.integration.breakpoints import breakpoints, merge
 from ...models.integration.surfaces import surfaces_in
 from ...models.model import Model
@@ -37,6 +38,8 @@ class Bolza:
     windows: int | None
     terms: Terms
     knots: tuple[float, ...] = ()  # the ends of its phases, once it has been cut into any
+    boxes: Array | None = None  # (phases, 2, controls): the bounds that keep the controls on their sides there
+    memo: dict[Any, Any] = dataclasses.field(default_factory=dict)  # what its near copies need not find again
 
     @property
     def system(self) -> System:
@@ -68,9 +71,25 @@ class Bolza:
         clocked = ["t", *self.model.schedules] if structure.clock else []
         moving = structure.depending_on([*structure.equations, *clocked], self.controls)
         steered = structure.depending_on(self.controls, self.controls)
-        surfaces = surfaces_in(self.system.symbols, self.terms.formulas, moving)
-        held = any(steered.isdisjoint((*one.names, *other.names)) for one, other in surfaces)
+        surfaces = surfaces_in(self.system.symbols, self.terms.formulas, moving | steered)
+        held = any(steered.isdisjoint((*s[0].names, *s[1].names)) or self.fee(s) for s in surfaces)
         return not self.knots and (held or any(event.when for event in structure.events))
+
+    def box(self, mesh: Array) -> tuple[Array, Array]:
+        """The controls' bounds on each interval of a mesh, to go with their coefficients."""
+        if self.boxes is None:
+            return self.controls.low, self.controls.high
+        boxes = self.boxes[np.searchsorted(self.knots[1:-1], (mesh[1:] + mesh[:-1]) / 2)]
+        return boxes[:, :1], boxes[:, 1:]
+
+    def fee(self, surface: Surface) -> tuple[int, float, int] | None:
+        """If a surface compares a control with a constant: its place, the constant, and 1 if it comes first."""
+        constants = {name: value for name, value in self.model.constants.items() if name not in self.controls}
+        for sign in (1, -1):
+            one, other = surface[::sign]
+            if isinstance(one, Name) and one.name in self.controls and constants.keys() >= set(other.names):
+                return list(self.controls).index(one.name), Expression.of(other).value(constants), sign
+        return None
 
     def with_design(self, design: Mapping[str, Bounds]) -> Bolza:
         """The same, with these designs as new states."""

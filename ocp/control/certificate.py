@@ -55,7 +55,11 @@ def try_out(reduction: Reduction, tolerance: float, policy: Policy) -> Trial:
         asked = reduction.asked
         trajectory = follow(asked, policy, min(1e-10, tolerance * 1e-3))
         form, posed = reduction.usual, reduction.pose(policy)
-        scales = scales_of(Plan(form, posed, trajectory.states) if form.model is asked.model else simulate(form, posed))
+        scales = scales_of(
+            Plan(form, posed, trajectory.states)
+            if form.model.states == asked.model.states and not form.design
+            else simulate(form, posed)
+        )
         sizes = dict(zip((rule.text for rule in form.terms.constraints), scales.constraints, strict=True))
         cost, *ends = measured(trajectory, asked.goals)
         worst = [
@@ -67,9 +71,17 @@ def try_out(reduction: Reduction, tolerance: float, policy: Policy) -> Trial:
         for rule, (excess, time) in zip((*asked.path, *asked.constraints), found, strict=True):
             off = float(np.abs(excess) if rule.equality else np.maximum(excess, 0))
             detail = "" if off == 0 else f"off by {off:.3g} at t = {time:.6g}"
-            checks.append(Check(rule.text, off / sizes[rule.text], VIOLATION, detail))
+            checks.append(
+                Check(rule.text, off / (sizes.get(rule.text) or _size_of_bound(rule, trajectory)), VIOLATION, detail)
+            )
         others = (admissible(asked, policy, scales.controls), *sanity(trajectory, VIOLATION))
         return Trial(policy, trajectory, scales, float(cost), tuple(checks), others)
+
+
+def _size_of_bound(rule: Constraint, trajectory: Trajectory) -> float:
+    """The scale of a bound on a state: the smaller of its two sides, unless that is zero."""
+    sides = np.abs(trajectory.scan([rule.left, rule.right], 3)[1]).max(axis=(0, 1))
+    return float(max(sides.min(), 1e-4 * sides.max()) if sides.all() else sides.max() or 1.0)
 
 
 def admissible(asked: NormalForm, policy: Policy, scale: Array) -> Check:

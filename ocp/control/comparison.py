@@ -18,7 +18,7 @@ from .normal_form import normalise
 from .plan import Policy
 from .problem import Problem
 from .reductions import Reduction
-from .search.guesses import Guess, read_policy, span
+from .search.guesses import Guess, read_policy
 from .search.levels import Levels
 from .solution import Solution
 from .solve import solve
@@ -84,7 +84,7 @@ def _best_constant(problem: Problem, method: Method) -> Policy:
     count = max(2, int(128 ** (1 / len(problem.controls))))
     axes = [
         c.values or np.linspace(low, high, count)
-        for c, low, high in zip(problem.controls.values(), *span(form.controls), strict=True)
+        for c, low, high in zip(problem.controls.values(), *form.controls.span, strict=True)
     ]
     levels = Levels(form, 1, method.seed)
     ranked = levels.rate(np.array(list(itertools.islice(itertools.product(*axes), 4096)))[:, None])

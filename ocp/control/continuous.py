@@ -32,7 +32,7 @@ def solve_continuous(reduction: Reduction, method: Method, guess: Any, executor:
     tolerance, warnings = method.tolerance, []
     ran: dict[str, Any] = {"search": ", ".join(search.kinds), "starts": search.starts}
     if search.best is None:
-        kinked = not search.form.system.smooth and not Solver.read(method.solver).limited
+        kinked = (search.gridded or not search.form.system.smooth) and not Solver.read(method.solver).limited
         return (kinked and _best_guess(search, np.inf, ran)) or _failure(search)
     chatters = Shortfall(Stop.CHATTERING, f"the optimal control chatters: {search.chatter}") if search.chatter else None
     refined = Refinement(reduction, method, chatters).run(search.best)
@@ -67,9 +67,9 @@ def _best_guess(search: Search, ceiling: float, ran: dict[str, Any]) -> Answer |
         return None
     if not trial.feasible or trial.cost >= ceiling:
         return None
-    why = "The solver left the basin of the best guess, so that guess is returned."
+    why = "The solver reached no optimum as good as the best guess, so that guess is returned."
     if not search.form.system.smooth:
-        why = "The solver stalls on the model's kinks (min, max, abs, comparisons); smoothing them may lower the cost."
+        why = "The solver stalls on the model's jumps (comparisons, floor, sign); smoothing them may lower the cost."
     claim = "A feasible policy, the best that was found; not shown to be a local optimum."
     return Answer(trial, claim=claim, warnings=(why,), method=ran)
 

@@ -14,13 +14,42 @@ from .plan import Iterate, Plan
 from .transcriptions.direct import transcribe
 from .transcriptions.scaling import scales_of
 
+_AT_A_KINK = 100  # iterations from a good start, after which one treatment of the kinks has stalled
+_MANY_KINKS = 200  # in a whole program, beyond which those that a good start keeps far from get no variables
+_FAR = 0.2
 _RESCALINGS = 6
 _DECADES = 1.5  # by which an answer's scales may differ from those that it was solved in
+
+
+def rounding_error(method: Method, iterate: Iterate) -> float:
+    """What the width of the kinks takes from the objective at most, to first order, relative to its scale."""
+    if not iterate.plan.form.system.kinks:
+        return 0.0
+    return (
+        abs(transcribe(method, iterate.plan).sensitivity(iterate, "width")[0])
+        * iterate.plan.width
+        / iterate.scales.cost
+    )
 
 
 def local_solve(
     method: Method, plan: Plan, mode: str, box: tuple[Array, Array] | None = None, iterations: int = 500
 ) -> Iterate:
+    """Solve from a plan. Opened kinks suit a path that runs along one; where they stall, rounded ones are tried."""
+    if not plan.form.system.kinks:
+        return _solve(method, plan, mode, box, iterations)
+    if mode in ("near", "cautious") and plan.policy.intervals * plan.form.system.kinks > _MANY_KINKS:
+        gaps = plan.form.system.gaps(*plan.along(np.linspace(0, 1, 3)))[0] / scales_of(plan).kinks
+        plan = dataclasses.replace(
+            plan, far=tuple(((gaps > _FAR).all(axis=(0, 1)) | (gaps < -_FAR).all(axis=(0, 1))).tolist())
+        )
+    first = _solve(method, plan, mode, box, iterations if mode == "cold" else min(iterations, _AT_A_KINK))
+    if first.outcome.converged or mode == "cold":
+        return first
+    return _solve(method, dataclasses.replace(plan, rounded=not plan.rounded, far=()), mode, box, iterations)
+
+
+def _solve(method: Method, plan: Plan, mode: str, box: tuple[Array, Array] | None, iterations: int) -> Iterate:
     """One solve from a plan; and another if it shows the plan's scales to have been far off."""
     transcription, scales = transcribe(method, plan), scales_of(plan)
     solver, tolerance = Solver.read(method.solver), min(1e-8, method.tolerance * 1e-2)

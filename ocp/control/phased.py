@@ -8,11 +8,12 @@ import numpy as np
 
 from ...models.compiled import Array
 from ...models.errors import SolveError
+from ...models.integration.surfaces import surfaces_in
 from .local import local_solve
 from .methods import Method
 from .plan import Iterate, Plan
 from .reductions import Reduction
-from .reductions.phases import OVERSHOOT, Phases
+from .reductions.phases import APART, OVERSHOOT, Phases
 from .simulation import rate, simulate, trajectory_of
 from .transcriptions.mesh import control_degree, first_mesh
 from .transcriptions.scaling import scales_of
@@ -82,9 +83,16 @@ def _in_phases(method: Method, plan: Plan, guarded: bool = False) -> Plan | None
 
 def _as_usual(reduction: Reduction, plan: Plan) -> Plan:
     """Only the policy is carried over; the path is left for `_in_phases` to find."""
-    return dataclasses.replace(
-        plan, form=reduction.usual, policy=reduction.pose(reduction.recover(plan.form, plan.policy))
-    )
+    form, policy = reduction.usual, reduction.pose(reduction.recover(plan.form, plan.policy))
+    coefficients = policy.coefficients.copy()
+    # A control that has come as near to a constant as it may is put on it, where a fee ends.
+    for k, value, _ in filter(
+        None, map(form.fee, surfaces_in(form.system.symbols, form.terms.formulas, set(form.controls)))
+    ):
+        coefficients[..., k][
+            np.abs(coefficients[..., k] - value) <= 100 * APART * np.ptp(form.controls.span, axis=0)[k]
+        ] = value
+    return dataclasses.replace(plan, form=form, policy=dataclasses.replace(policy, coefficients=coefficients))
 
 
 def _lengths(plan: Plan) -> tuple[Array, Array]:

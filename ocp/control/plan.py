@@ -105,6 +105,10 @@ class Plan:
     policy: Policy
     path: Curve
     substeps: int = 4
+    simulated: bool = True  # False if the path is only a guess
+    width: float = 0.03  # of the kinks, relative to their scales
+    rounded: bool = False  # whether the kinks are rounded off, and not opened
+    far: tuple[bool, ...] = ()  # for each kink, whether the path keeps so far from it that it is left as it is
 
     @property
     def first(self) -> Array:
@@ -127,12 +131,13 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """Typical sizes: of the states, the controls, the objective, and the path, final and integral constraints."""
+    """Typical sizes: of the states, the controls, the objective, the constraints, and the distances from kinks."""
 
     states: Array
     controls: Array
     cost: float
     constraints: Array
+    kinks: Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,6 +90,15 @@ class Controls(dict[str, Control]):
     def high(self) -> Any:
         return self.each("max")
 
+    @property
+    def span(self) -> tuple[Any, Any]:
+        """Finite ends for each control: its bounds, or a stretch around its guess where it has none."""
+        start = self.each("start")
+        width = np.maximum(np.abs(start), 1.0)
+        return np.where(np.isfinite(self.low), self.low, start - width), np.where(
+            np.isfinite(self.high), self.high, start + width
+        )
+
 
 class Constraints(tuple[Constraint, ...]):
     """All the constraints of a problem. Its `own` are those that were given under this name."""

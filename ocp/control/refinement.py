@@ -15,16 +15,18 @@ from ...models.integration.breakpoints import merge
 from ...models.progress import progress
 from ..nlp.collocation import parts_for, split
 from .certificate import VIOLATION, Trial, try_out
-from .local import local_solve
+from .local import local_solve, rounding_error
 from .methods import Method, MultipleShooting
 from .plan import Iterate, Plan
 from .reductions import Reduction
 from .simulation import path_excess
 from .transcriptions.direct import rule_of
-from .transcriptions.gap import gap_of
+from .transcriptions.gap import amplification, gap_of
 from .transcriptions.mesh import MAX_SUBSTEPS, substeps_for
 
 MAX_ROUNDS = 16
+_UNSTABLE = 1e10  # an amplification under which the solver's own tolerance is enough to lose the path
+_SHARPENING, _SHARPEST = 8, 1e-6
 _SCAN = np.linspace(0, 1, 41)
 
 
@@ -67,17 +69,23 @@ class Refinement:
         rounds, system = 0, iterate.plan.form.system
         if system.constrains_states or system.integrals:
             self.state_target = VIOLATION
+        self._refuse_unstable(iterate)
         while True:
             shape, trial = self._shape_errors(iterate), None
             error = float(shape.sum() + abs(iterate.cost_errors.sum()) / iterate.scales.cost)
+            error += (blur := rounding_error(self.method, iterate))
             progress(f"{iterate.plan.policy.intervals} intervals: cost {iterate.cost:.8g}, estimated error {error:.1e}")
             if not self.method.refine or rounds >= MAX_ROUNDS:
                 break
             if rounds == MAX_ROUNDS - 4 and not self.shortfall:
                 self.shortfall = Shortfall(Stop.LIMIT, f"{rounds} rounds of refinement were not enough")
-            if (plan := self._finer(iterate, shape)) is None:
+            # While the kinks' width hides what a finer mesh would gain, it is quicker to narrow it first.
+            finer_plan = None if blur > max(error / 2, 10 * self.tolerance) else self._finer(iterate, shape)
+            if (plan := self._sharper(iterate, finer_plan, blur > self.tolerance / 4)) is None:
                 trial, miss = self._try(iterate)
-                if miss <= 1 or not self._tighten(iterate, miss) or (plan := self._finer(iterate, shape)) is None:
+                if miss <= 1 or not self._tighten(iterate, miss):
+                    break
+                if (plan := self._sharper(iterate, self._finer(iterate, shape), True)) is None:
                     break
             rounds += 1
             if finer := self._solve(plan, iterate):
@@ -88,6 +96,21 @@ class Refinement:
                 self.shortfall = Shortfall(Stop.SOLVER, "the solver did not converge on the next finer mesh")
         shortfall = self.shortfall or Shortfall(Stop.LIMIT, "the mesh was not refined further")
         return Refined(iterate, trial or self._try_out(iterate), error, rounds, shortfall)
+
+    def _refuse_unstable(self, iterate: Iterate) -> None:
+        if (growth := amplification(iterate)) > _UNSTABLE and self._try(iterate)[1] > 1 / self.tolerance:
+            raise SolveError(
+                f"The first mesh has an optimum of {self.reduction.asked.sign * iterate.cost:.4g}, but the dynamics "
+                f"are unstable along it: they amplify an error {growth:.0e} times, so no policy fixed in advance can "
+                "follow it. Shorten the horizon, or build feedback into the model."
+            )
+
+    @staticmethod
+    def _sharper(iterate: Iterate, plan: Plan | None, wanted: bool) -> Plan | None:
+        """The next plan, with its kinks narrower if that is `wanted`."""
+        if not (wanted and iterate.plan.form.system.kinks) or iterate.plan.width < _SHARPEST:
+            return plan
+        return dataclasses.replace(plan or iterate.plan, width=iterate.plan.width / _SHARPENING)
 
     def _solve(self, plan: Plan, before: Iterate) -> Iterate | None:
         system = plan.form.system

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ from .system import System
 
 _STIFF = 4096  # explicit steps, beyond which an adaptive implicit integrator is quicker
 _ROUGH = 2e-3  # how closely two marches must agree, for the coarser to follow the model
-_steps: weakref.WeakKeyDictionary[Bolza, int] = weakref.WeakKeyDictionary()
+_QUICK_STEPS = 20_000  # of the adaptive integrator: a policy that needs more is no start
 
 
 class Rating(NamedTuple):
@@ -40,8 +39,8 @@ def even_mesh(form: Bolza, intervals: int) -> Array:
 
 def steps_needed(form: Bolza) -> int:
     """How many Runge-Kutta steps follow the model roughly over the horizon, under low, middle and high controls."""
-    if form in _steps:
-        return _steps[form]
+    if (key := form.model.structure) in form.memo:
+        return form.memo[key]
     steps, middle, mesh, first = 16, form.controls.each("start"), even_mesh(form, 16), form.first()
     times = np.linspace(mesh[0], mesh[-1], 65)
     for values in (
@@ -64,7 +63,7 @@ def steps_needed(form: Bolza) -> int:
             steps = trial
         if steps > _STIFF:
             break
-    return _steps.setdefault(form, steps)
+    return form.memo.setdefault(key, steps)
 
 
 def is_stiff(form: Bolza) -> bool:
@@ -73,9 +72,7 @@ def is_stiff(form: Bolza) -> bool:
 
 def simulate(form: Bolza, policy: Policy, substeps: int = 4) -> Plan:
     """A plan for a policy. Its path is NaN where the model cannot be followed."""
-    policy = dataclasses.replace(
-        policy, coefficients=np.clip(policy.coefficients, form.controls.low, form.controls.high)
-    )
+    policy = dataclasses.replace(policy, coefficients=np.clip(policy.coefficients, *form.box(policy.mesh)))
     if form.hybrid or is_stiff(form):
         path = _adaptively(form, policy)
     else:
@@ -86,13 +83,26 @@ def simulate(form: Bolza, policy: Policy, substeps: int = 4) -> Plan:
     return _under_its_peaks(plan) if form.terms.ceilings else plan
 
 
+def constant_plans(form: Bolza) -> list[Plan]:
+    """Every control at its guess or middle; then all high; then all low. An open side gets a stretch from the guess."""
+    levels = (form.controls.each("start"), *form.controls.span[::-1])[: 3 if form.controls else 1]
+    return [simulate(form, Policy.constant(even_mesh(form, 32), values).with_design(form.guess)) for values in levels]
+
+
 def trajectory_of(form: Bolza, policy: Policy, tolerance: float) -> Trajectory:
     """Raises `SolveError` if the model cannot be followed."""
     state = form.system.symbols.decode(form.first(policy.design))
     inputs = {tuple(form.controls): (policy if form.knots else policy.joined()).curve}
     watched = form.terms.formulas if form.hybrid else ()
     return integrate(
-        form.model, policy.mesh[-1], start=form.start, state=state, inputs=inputs, watched=watched, tolerance=tolerance
+        form.model,
+        policy.mesh[-1],
+        start=form.start,
+        state=state,
+        inputs=inputs,
+        watched=watched,
+        steps=_QUICK_STEPS,
+        tolerance=tolerance,
     )
 
 

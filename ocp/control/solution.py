@@ -18,6 +18,7 @@ from ...models.expressions import Expression
 from ...models.integration.breakpoints import timing_names
 from ...models.integration.trajectory import Peak, Trajectory
 from ...models.results import Result, Table
+from ..nlp.newton import solve_linear
 from .methods import Method
 from .plan import Iterate, Policy, window_of
 from .problem import Problem
@@ -86,22 +87,24 @@ class Solution(Result):
     def costates(self) -> Table:
         """At each node `t` of the mesh, the derivative of the optimal objective to go with respect to each state."""
         iterate = self._multiplied()
-        plan, symbols, mesh = iterate.plan, iterate.plan.form.system.symbols, iterate.plan.policy.mesh
-        x, kinds = symbols.decode(plan.path(mesh)), np.array(symbols.coordinates)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            values = (
-                self._sign * iterate.costates / np.where(kinds == "log", x, np.where(kinds == "logit", x * (1 - x), 1))
-            )
-        named = dict(zip(symbols.states, values.T, strict=True))
-        return {"t": plan.form.true_times(mesh, plan.policy.design)} | {n: named[n] for n in self.problem.model.states}
+        plan, mesh, states = iterate.plan, iterate.plan.policy.mesh, self.problem.model.states
+        kernel, used = _state_slopes(plan.form.system.symbols, states)
+        # The program's costates belong to its own coordinates.
+        slopes = kernel(np.vstack([plan.first, plan.path.on(mesh, [1.0])[:, 0]]))[0]
+        with np.errstate(all="ignore"):
+            values = self._sign * solve_linear(slopes.swapaxes(1, 2), iterate.costates[:, used])
+        return {"t": plan.form.true_times(mesh, plan.policy.design)} | dict(zip(states, values.T, strict=True))
 
     @property
     def shadow_prices(self) -> dict[str, float]:
         """How fast the optimum improves as each constraint is loosened, or as an equality's right side rises."""
         iterate, checked = self._multiplied(), {check.name for check in self.certificate}
+        asleep = [f"path {rule.text}" for rule in self.problem.path] + [
+            rule.text for rule in self.problem.constraints.own
+        ]
         prices, found = (
             np.append(iterate.path_multipliers.sum(axis=(0, 1)), iterate.end_multipliers),
-            dict[str, float](),
+            dict.fromkeys(asleep, 0.0),
         )
         for rule, price in zip(iterate.plan.form.terms.constraints, prices.tolist(), strict=True):
             if rule.text in checked:
@@ -225,6 +228,14 @@ class Solution(Result):
         if part is None:
             raise SolveError(f"This result has no policy that can be simulated. {self.message}", self.status)
         return part
+
+
+@compiled
+def _state_slopes(symbols: Dynamics, states: tuple[str, ...]) -> tuple[Kernel, list[int]]:
+    """The derivatives of the states by those coordinates on which they depend, and which those are."""
+    slopes = ca.jacobian(column(symbols.look_up(name, "") for name in states), symbols.z)
+    used = sorted(set(slopes.sparsity().get_col()))
+    return Kernel([symbols.z], [slopes[:, used]], [0]), used
 
 
 @compiled

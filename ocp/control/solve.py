@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...models.errors import InputError, SolveError, shown
+from ...models.expressions import Constraint
 from ...models.integration.checks import cautions
 from ...models.progress import Stopwatch
 from ...models.slips import instants
@@ -46,7 +47,7 @@ def solve(
         if not isinstance(value, kind):
             raise InputError(key, f"expected an ocp.{kind.__name__}, got {shown(value)}.")
     reduction = Reduction(normalise(problem))
-    for name in reduction.usual.system.unused:
+    for name in reduction.unused:
         raise InputError(f"problem.controls.{name}", f"no equation, cost or constraint depends on {name}.")
     method = chosen(method or Method(), reduction.usual)
     if isinstance(guess, Solution):
@@ -58,9 +59,15 @@ def solve(
         guess = Guess(policy.with_design(design), guess._iterate.plan.substeps if guess._iterate else None)
     try:
         answer = _answer(reduction, method, guess, executor)
-        # Ranges seldom bind, so each becomes a constraint only once an answer has left it.
-        while answer.trial and (left := ranges_left(reduction.asked, answer.trial)):
-            reduction = Reduction(dataclasses.replace(reduction.asked, path=(*reduction.asked.path, *left)))
+        # Ranges and dormant bounds seldom bind, so each enters the program only once an answer has broken it.
+        awake: list[Constraint] = []
+        while answer.trial:
+            broken = {check.name for check in answer.trial.constraints if not check.passed}
+            left = ranges_left(reduction.asked, answer.trial)
+            if not (woken := [*left, *(rule for rule in reduction.dormant if rule.text in broken)]):
+                break
+            awake += woken
+            reduction = Reduction(dataclasses.replace(reduction.asked, path=(*reduction.asked.path, *left)), awake)
             answer = _answer(reduction, method, Guess(answer.trial.policy), executor)
     except SolveError as error:
         answer = Answer(None, failure=(error.status, error.message))

@@ -15,6 +15,7 @@ from ...models.compiled import Array, Kernel, column, compiled
 from ...models.dynamics import Dynamics
 from ...models.expressions import ONE, Constraint, Expression, Node, Smoothness, smoothness
 from ...models.frozen import Frozen, Hashed
+from .kinks import Kinked
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +117,21 @@ class System:
         return ca.densify(z)
 
     @functools.cached_property
+    def kinked(self) -> dict[str, Kinked]:
+        return {name: Kinked(self.functions[name]) for name in ("flow", "excess", "jump", "ending")}
+
+    @functools.cached_property
+    def kinks(self) -> int:
+        return sum(function.count for function in self.kinked.values())
+
+    @functools.cached_property
+    def gaps(self) -> Kernel:
+        """How far each kink is, in the order of `kinked`."""
+        arguments = [ca.SX(1), *self.symbols.arguments]
+        gaps = [f.gaps(*arguments[-f.gaps.n_in() :]) for f in self.kinked.values() if f.count]
+        return Kernel(self.symbols.arguments, [column(gaps)])
+
+    @functools.cached_property
     def jump(self) -> Kernel:
         """Of (step, t, z, u, p)."""
         arguments = self.functions["jump"].sx_in()
@@ -162,14 +178,14 @@ class System:
 
     @functools.cached_property
     def smooth(self) -> bool:
-        """False if the formulas have kinks or jumps in the states or controls, on which a solver may stall."""
+        """False if the formulas jump with the states or controls, where a solver may stall. Kinks are opened."""
         structure, inputs = self.symbols.structure, self.symbols.inputs
         definitions = {name: formulas for name, formulas in structure.definitions.items() if name not in inputs}
         moving = structure.depending_on([*structure.equations, *inputs], inputs)
         resets = [formula for event in structure.events for formula in event.set.values()]
         return (
             smoothness([*structure.equations.values(), *resets, *self.terms.formulas], definitions, moving)
-            is Smoothness.SMOOTH
+            > Smoothness.JUMP
         )
 
     @functools.cached_property

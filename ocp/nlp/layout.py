@@ -21,8 +21,11 @@ class Layout:
         self.names: list[str] = []
         self._places: dict[str, Array] = {}
         for block, entries in blocks.items():
-            self.add(block, entries if isinstance(entries, int) else len(entries))
-            self.names += [f"{block}_{k}" for k in range(entries)] if isinstance(entries, int) else entries
+            self.extend(block, [f"{block}_{k}" for k in range(entries)] if isinstance(entries, int) else entries)
+
+    def extend(self, block: str, names: Sequence[str]) -> None:
+        self.add(block, len(names))
+        self.names += names
 
     def add(self, block: str, *shape: int) -> Array:
         start, self.size = self.size, self.size + math.prod(shape)

@@ -30,6 +30,7 @@ OVERSHOOT = "(overshoot)"  # of the run: how far a phase's end may pass the next
 _SPREAD = 0.01  # of the time between two fixed ends, shared equally among the phases there so that none is empty
 _GROWTH, _GAIN = 3.0, 0.03  # a phase may grow by this factor and this share of the run, before its mesh is too coarse
 _CLEARANCE = 3e-6  # by which a guarded path keeps off a surface: more than a constraint may be broken by
+APART = 1e-8  # of its range: how far a control is kept from a constant that it must exceed
 _OWN = Name(OWN_TIME)
 
 
@@ -72,7 +73,11 @@ class Phases:
         model = form.model.replaced(events=tuple(self._events)).rewritten(self._held).assigned(self._values)
         model = model.with_states(dict.fromkeys(self._guards, ZERO), dict.fromkeys(self._guards, 1.0))
         phased = dataclasses.replace(
-            form, model=model.replaced(clock=self._clock(ends)), terms=terms, knots=tuple(places)
+            form,
+            model=model.replaced(clock=self._clock(ends)),
+            terms=terms,
+            knots=tuple(places),
+            boxes=self._boxes(ends),
         )
         self.form = phased.with_design(self._design)
         times = np.array([end.time for end in ends])
@@ -84,10 +89,12 @@ class Phases:
         """Every end in order, and their places in the model's own time."""
         form, moments = self._form, self._run.log.moments
         start, stop = form.start, form.start + form.horizon
-        moving = [
-            m for m in moments if m.root is not None and self._moves(m.root) and (m.firings or self._is_held(m.root))
+        roots = [
+            m.root is not None and self._moves(m.root) and bool(m.firings or self._is_held(m.root)) for m in moments
         ]
-        fixed = [m for m in moments if (m.root is None or not self._moves(m.root)) and self._matters(m)]
+        moves = [root or self._is_free(moment) for moment, root in zip(moments, roots, strict=True)]
+        moving = list(itertools.compress(moments, moves))
+        fixed = [moment for moment, moved in zip(moments, moves, strict=True) if not moved and self._matters(moment)]
         edges = np.linspace(start, stop, (form.windows or 1) + 1)
         pins = merge(start, stop, form.breakpoints, edges, [moment.time for moment in fixed])
         entries: list[tuple[float, float, Moment | None, bool]] = []
@@ -100,10 +107,10 @@ class Phases:
                 even = early + (late - early) * k / (len(inside) + 1)
                 entries.append((moment.time, moment.time + _SPREAD * (even - moment.time), moment, True))
         ends = []
-        for k, (time, place, what, moves) in enumerate(entries):
+        for k, (time, place, what, moved) in enumerate(entries):
             near = what or any(entry[3] for entry in entries[max(k - 1, 0) : k + 2])
             own = self._constant("place", place) if near else Number(place)
-            ends.append(_End(time, own, self._true_time(what, own) if what and moves else own, what))
+            ends.append(_End(time, own, self._true_time(what, own) if what and moved else own, what))
         return ends, np.array([entry[1] for entry in entries])
 
     def _constant(self, kind: str, value: Any) -> Name:
@@ -122,13 +129,42 @@ class Phases:
         ).isdisjoint(self._names(k))
 
     def _is_held(self, k: int) -> bool:
-        return self._structure.depending_on(self._form.controls, self._form.controls).isdisjoint(self._names(k))
+        steered = self._structure.depending_on(self._form.controls, self._form.controls)
+        return steered.isdisjoint(self._names(k)) or bool(self._form.fee(self._run.log.surfaces[k][0]))
+
+    def _is_free(self, moment: Moment) -> bool:
+        """Whether a control alone makes this switch, outside windows, so that it may come at any time."""
+        if (
+            self._form.windows
+            or moment is self._run.log.moments[0]
+            or np.isclose(moment.time, self._form.breakpoints).any()
+        ):
+            return False
+        return any(self._form.fee(self._run.log.surfaces[k][0]) for k in self._changed(moment))
+
+    def _changed(self, moment: Moment) -> list[int]:
+        moments = self._run.log.moments
+        return np.flatnonzero(
+            moments[[other is moment for other in moments].index(True) - 1].sides != moment.sides
+        ).tolist()
+
+    def _boxes(self, ends: list[_End]) -> Array | None:
+        """In each phase, the bounds that keep each control on its side of the constants that it is compared with."""
+        form = self._form
+        fees = {k: fee for k, (surface, _) in enumerate(self._run.log.surfaces) if (fee := form.fee(surface))}
+        boxes, sides = np.tile([form.controls.low, form.controls.high], (len(ends) - 1, 1, 1)), np.zeros(0)
+        for (low, high), end in zip(boxes, ends, strict=False):
+            sides = end.moment.sides if end.moment else sides
+            for k, (control, value, sign) in fees.items():
+                side, gap = sign * sides[k], APART * np.ptp(form.controls.span, axis=0)[control]
+                low[control] = max(low[control], value + gap * side) if side >= 0 else low[control]
+                high[control] = min(high[control], value + gap * side) if side <= 0 else high[control]
+        return boxes if fees else None
 
     def _matters(self, moment: Moment) -> bool:
-        moments = self._run.log.moments
-        before = moments[[other is moment for other in moments].index(True) - 1]
-        changed = np.flatnonzero(before.sides != moment.sides).tolist()
-        return moment is moments[0] or bool(moment.firings) or any(map(self._is_held, changed))
+        return (
+            moment is self._run.log.moments[0] or bool(moment.firings) or any(map(self._is_held, self._changed(moment)))
+        )
 
     def _gap(self, k: int) -> Node:
         """How far a surface's first quantity is above its second, relative to their size."""
@@ -145,7 +181,11 @@ class Phases:
 
     def _true_time(self, moment: Moment, own: Node) -> Node:
         form, structure = self._form, self._structure
-        assert moment.root is not None
+        name, guard = f"(time {len(self._design)})", f"(guard {len(self._design)})"
+        bounds = Bounds(form.start - 0.1 * form.horizon, form.start + 1.1 * form.horizon, moment.time)
+        if self._is_free(moment) or moment.root is None:
+            self._design[name] = bounds
+            return Name(name)
         surface, group = self._run.log.surfaces[moment.root]
         running = structure.depending_on(
             ["t", *form.model.schedules, *form.controls, *(structure.equations.keys() - form.design)]
@@ -153,8 +193,7 @@ class Phases:
         for one, other in (surface, surface[::-1]):
             if one == Name("t") and running.isdisjoint(other.names) and group is None and not structure.clock:
                 return other
-        name, guard = f"(time {len(self._design)})", f"(guard {len(self._design)})"
-        self._design[name] = Bounds(form.start - 0.1 * form.horizon, form.start + 1.1 * form.horizon, moment.time)
+        self._design[name] = bounds
         self._guards.append(guard)
         self._events.append(
             Event(set=Frozen({guard: Expression.of(ONE + self._gap(moment.root))}), at=(Expression.of(own),))

@@ -10,24 +10,27 @@ from concurrent.futures import Executor
 import numpy as np
 
 from ....models.compiled import Array
-from ....models.integration.curves import Curve
 from ....models.progress import progress
 from ...nlp.multistart import multistart
 from ...solvers.catalogue import Solver
 from ..certificate import VIOLATION, admissible
-from ..local import local_solve
+from ..local import local_solve, rounding_error
 from ..methods import Method
 from ..phased import solve_in_phases
 from ..plan import Iterate, Plan, Policy
 from ..reductions import Reduction
-from ..simulation import Rating, rate, simulate
+from ..simulation import Rating, rate, simulate, steps_needed
+from ..transcriptions.direct import rule_of
 from ..transcriptions.gap import gap_of
 from ..transcriptions.mesh import first_mesh
 from ..transcriptions.scaling import scales_of
 from . import dynamic_programming
-from .guesses import random_designs, random_values, span, start_from
+from .guesses import bang_bang_values, constant_values, random_designs, random_values, start_from, straight
 
-_STARTS = 12
+_STARTS, _STRUCTURES = 12, 32
+_EXPLODED = 1e6
+_HARD = 512  # steps, beyond which extreme controls drive a model too hard to start from
+_BUDGET = 1e6  # variables times iterations, a few seconds, after which no further start is begun
 _PATIENCE = 400  # iterations from a cold start
 _STAGES = (48, 96, 192)
 
@@ -42,14 +45,22 @@ class Search:
         self.guess: tuple[float, Plan] | None = None
         self.kinds: dict[str, None] = {}  # of the starts, for the record
         self.chatter = ""  # the evidence that the optimal control chatters, if there is any
-        self._limited, self._gridded = Solver.read(method.solver).limited, False
+        self._limited, self.gridded = Solver.read(method.solver).limited, False
         self._designs = bool(reduction.asked.design) and method.search == "global"
+        self._work = 0  # variables times iterations
         self._enough = 4 if self.form.system.states <= 20 else 3  # starts, if all but one agree
         self._intervals = len(first_mesh(method, self.form)[0]) - 1
-        low, high = span(self.form.controls)
+        low, high = self.form.controls.span
         levels = (self.form.controls.each("start"), high, low)[: 3 if self.form.controls else 1]
         self.constants = [self._constant(values) for values in levels]
         self.scales = scales_of(next(filter(_followed, self.constants), self.constants[0]))
+        # A simulation that runs far from where it must end says nothing of the optimum or of its scales.
+        line = straight(self.constants[0])
+        self._wild = (
+            bool(self.form.system.finals) and self.scales.states.max() > _EXPLODED * scales_of(line).states.max()
+        )
+        if self._wild:
+            self.constants, self.scales = [line], scales_of(line)
 
     @property
     def best(self) -> Iterate | None:
@@ -74,9 +85,37 @@ class Search:
                 self._rate(plan)
             if self.guess and any(self.guess[1] is plan for plan in self.constants):
                 self.polish(self.guess[1])
-            if (self.solved or (self.guess and not system.smooth)) and not method.starts:
+            if (self.solved or (self.guess and (not system.smooth or self._work > _BUDGET / 10))) and not method.starts:
                 return
         self._multistart(grid)
+        if (
+            method.search == "global"
+            and not (self.gridded or method.starts)
+            and self.best
+            and _is_bang_bang(self.best.plan)
+        ):
+            self._other_structures(self.best)
+
+    def _other_structures(self, found: Iterate) -> None:
+        """A bang-bang optimum has a neighbour for each order of its switches: try other orders, and shorter horizons."""
+        self.kinds["switching structures"] = None
+        asked, rng = self.reduction.asked, np.random.default_rng(self.method.seed)
+        policy = self.reduction.recover(found.plan.form, found.plan.policy)
+
+        def starts() -> Iterator[tuple[Plan, str]]:
+            for _ in range(_STRUCTURES):
+                horizon = np.clip(policy.horizon * rng.uniform(0.5, 1.1), asked.horizons.min, asked.horizons.max)
+                mesh = asked.start + np.linspace(0, horizon, (asked.windows or self._intervals) + 1)
+                values = bang_bang_values(self.form.controls, len(mesh) - 1, policy.switches() + 2, rng)
+                plan = start_from(self.reduction, self.method, Policy.steps(mesh, values).with_design(policy.design))
+                if _followed(plan):
+                    yield plan, "near"
+
+        solve = functools.partial(_solve, self.reduction, self.method, _PATIENCE // 8)
+        for (plan, mode), iterate in multistart(solve, starts(), self.executor):
+            self.polish(plan, mode, iterate)
+            if self._work > _BUDGET:
+                return
 
     def _multistart(self, grid: bool) -> None:
         form, method, system = self.form, self.method, self.form.system
@@ -89,12 +128,13 @@ class Search:
                 return
             if k == 3 and grid and system.affine and not self._agreed():
                 self._plan_on_grid()
-            settled = k >= 3 and (self._agreed() or (self.solved and self._gridded))
+            settled = k >= 3 and (self._agreed() or (self.solved and self.gridded))
             stalls = k >= self._enough - 1 and self.guess and not (system.smooth or self.solved)
             hopeless = (
                 k >= 3 and not self.solved and {i.outcome.status for i, _ in self.failed} <= {"undefined", "limit"}
             )
-            if hopeless or (not method.starts and (settled or stalls)):
+            spent = (self.solved or (self.guess and self.gridded)) and k >= 1 and self._work > _BUDGET
+            if hopeless or (not method.starts and (settled or stalls or spent)):
                 return
         if not self.solved and self.failed and not form.windows and method.refine and not self._limited:
             # A coarse mesh may be all that makes the problem look infeasible.
@@ -104,10 +144,11 @@ class Search:
 
     def _solves(self, plans: Iterator[Plan]) -> Iterator[tuple[tuple[Plan, str], Iterate]]:
         """The first start shows how many iterations this problem takes. A later one that needs far more is lost."""
-        start = (plan := next(plans)), self._mode(plan) if self.reduction.asked.design else "cold"
+        warm = self.reduction.asked.design or steps_needed(self.form) > _HARD
+        start = (plan := next(plans)), self._mode(plan) if warm else "cold"
         first = _solve(self.reduction, self.method, _PATIENCE, start)
         yield start, first
-        most = max(_PATIENCE // 4, 4 * first.outcome.iterations) if first.outcome.converged else _PATIENCE
+        most = max(_PATIENCE // 4, int(2.5 * first.outcome.iterations)) if first.outcome.converged else _PATIENCE
         later = ((plan, self._mode(plan)) for plan in plans)
         yield from multistart(functools.partial(_solve, self.reduction, self.method, most), later, self.executor)
 
@@ -137,7 +178,8 @@ class Search:
     def _rate(self, plan: Plan) -> Rating:
         rating = rate(plan, self.scales)
         if (
-            rating.violation <= VIOLATION
+            plan.simulated
+            and rating.violation <= VIOLATION
             and (self.guess is None or rating.cost < self.guess[0])
             and admissible(
                 self.reduction.asked, self.reduction.recover(plan.form, plan.policy), self.scales.controls
@@ -150,8 +192,15 @@ class Search:
         """The constant policies, then the most promising of four times as many random ones."""
         form, horizons = self.form, self.reduction.asked.horizons
         usable = list(filter(_followed, self.constants))
+        if self._wild:
+            yield from usable
+            return
         if np.isnan(form.controls.each("guess")).all():
             usable.sort(key=self._merit)
+        if form.controls and (
+            len(usable) < 3 or steps_needed(form) > _HARD or rate(self.constants[0], self.scales).violation > 1
+        ):
+            usable = self._milder(usable)
         yield from usable[:count]
         rng, pool = np.random.default_rng(self.method.seed), []
         periods = form.windows or self._intervals
@@ -166,10 +215,21 @@ class Search:
             merit, plan = pool.pop(int(np.argmin([merit for merit, _ in pool])))
             if np.isfinite(merit):
                 yield plan
-        if not usable and not any(np.isfinite(merit) for merit, _ in pool):
-            # No policy can be simulated to the end, but the program may still be solved from a state that stays put.
-            plan = self.constants[0]
-            yield dataclasses.replace(plan, path=Curve.steps(plan.policy.mesh[[0, -1]], plan.first))
+
+    def _milder(self, usable: list[Plan]) -> list[Plan]:
+        """Where extreme controls are too much for a model: the best of many constant ones, and a straight path if even
+        those end far from where they must.
+        """
+        values = constant_values(self.form.controls, np.random.default_rng(self.method.seed))
+        plans = list(filter(_followed, [*usable, *map(self._constant, values)]))
+        if not plans:
+            return [straight(self.constants[0])]
+        # Each is judged in the scales of the one that moves least, since those of a wild one would flatter it.
+        scales = min(map(scales_of, plans), key=lambda scales: np.log(scales.states).sum())
+        scales = dataclasses.replace(scales, cost=float(np.median([scales_of(plan).cost for plan in plans])))
+        ratings = {plan: rate(plan, scales) for plan in plans}
+        plans.sort(key=lambda plan: ratings[plan].cost / scales.cost + 10 * ratings[plan].violation)
+        return [*[straight(plans[0])] * bool(self.form.system.finals and ratings[plans[0]].violation > 1), *plans[:3]]
 
     def _screened(self, count: int) -> Iterator[Plan]:
         """The best of many designs, no two alike, and the user's own: a cost may be flat in most of a range."""
@@ -196,7 +256,7 @@ class Search:
 
     def _plan_on_grid(self) -> None:
         """Without windows, the stages are doubled as long as a distant control is better at instants and that pays."""
-        method, windows, self._gridded = self.method, self.form.windows, True
+        method, windows, self.gridded = self.method, self.form.windows, True
         self.kinds["dynamic programming"] = None
         found: list[Iterate] = []
         fixed = windows or (None if method.refine else method.intervals)
@@ -204,6 +264,7 @@ class Search:
             progress(f"Dynamic programming over {stages} stages")
             intervals = None if fixed else stages * -(-self._intervals // stages)
             policies = dynamic_programming.Planner(self.form, stages, self.scales, method.seed).plans()
+            policies = list({policy.coefficients.tobytes(): policy for policy in policies}.values())
             plans = (start_from(self.reduction, method, policy, intervals) for policy in policies)
             polished = [self.polish(plan, "cautious") for plan in plans]
             best = min(filter(None, polished), key=lambda iterate: iterate.cost, default=None)
@@ -226,8 +287,13 @@ class Search:
         If it ends worse than the best guess began, go again within a box that follows along.
         """
         system, rating = plan.form.system, self._rate(plan)
-        iterate = iterate or _solve(self.reduction, self.method, _PATIENCE, (plan, mode))
-        ceiling = rating.cost + 1e-4 * iterate.scales.cost
+        if iterate is None:
+            alike = dataclasses.replace(plan, rounded=bool(self.best and self.best.plan.rounded))
+            iterate = _solve(self.reduction, self.method, _PATIENCE, (alike, mode))
+        self._work += (
+            iterate.outcome.iterations * len(iterate.outcome.x) * getattr(rule_of(self.method, plan), "substeps", 1)
+        )
+        ceiling = rating.cost + (1e-4 + 2 * rounding_error(self.method, iterate)) * iterate.scales.cost
         leading = self.guess is not None and self.guess[1] is plan and not (self.best and self.best.cost <= ceiling)
         if leading and system.smooth and not plan.form.hybrid and not self._limited and mode != "cold":
             lost = not (iterate.outcome.converged and iterate.cost <= ceiling)
@@ -244,6 +310,7 @@ class Search:
     def _descend(self, plan: Plan, ceiling: float) -> Iterate | None:
         """Each control may move a fraction of its distance to the nearer bound, so that no step leaps a cliff."""
         low, high, fraction = plan.form.controls.low, plan.form.controls.high, 0.3
+        stalls = 0
         for _ in range(8):
             values = plan.policy.coefficients
             size = scales_of(plan).controls
@@ -252,7 +319,9 @@ class Search:
                 self.method, plan, "near", (np.maximum(low, values - room), np.minimum(high, values + room)), 100
             )
             if not (boxed.outcome.converged and boxed.cost <= ceiling):
-                fraction /= 3
+                fraction, stalls = fraction / 3, stalls + (boxed.outcome.status == "limit")
+                if stalls == 2:
+                    break
                 continue
             plan, ceiling = boxed.plan, boxed.cost + 1e-5 * boxed.scales.cost
             self._rate(simulate(plan.form, plan.policy, plan.substeps))
@@ -260,6 +329,15 @@ class Search:
             if free.outcome.converged and free.cost <= ceiling:
                 return free
         return None
+
+
+def _is_bang_bang(plan: Plan) -> bool:
+    """Whether the controls are nearly always on a bound, and switch to steer the state to a given end."""
+    form, values = plan.form, plan.policy.at([0.5])[:, 0]
+    if not (form.controls and form.system.equality[form.system.paths :].any()):
+        return False
+    room = np.minimum(values - form.controls.low, form.controls.high - values) / np.ptp(form.controls.span, axis=0)
+    return plan.policy.switches() >= 2 and bool(np.average(room < 1e-3, 0, np.diff(plan.policy.mesh)).min() > 0.7)
 
 
 def _followed(plan: Plan) -> bool:

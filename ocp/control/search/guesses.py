@@ -27,20 +27,46 @@ class Guess(NamedTuple):
     substeps: int | None = None
 
 
-def span(controls: Controls) -> tuple[Array, Array]:
-    """Finite ends for each control: its bounds, or a stretch around its guess where it has none."""
-    start, low, high = controls.each("start"), controls.low, controls.high
-    width = np.maximum(np.abs(start), 1.0)
-    return np.where(np.isfinite(low), low, start - width), np.where(np.isfinite(high), high, start + width)
-
-
 def random_values(controls: Controls, intervals: int, count: int, rng: np.random.Generator) -> Array:
     """(count, intervals, controls): a few random levels each, more often near the bounds than uniform ones would be."""
-    low, high = span(controls)
+    low, high = controls.span
     levels = np.clip(rng.uniform(-0.25, 1.25, (count, 8, len(low))), 0, 1)
     cuts = rng.uniform(0, rng.uniform(1, 5, (count, 1, 1)), (count, 7, len(low)))
     piece = (cuts[:, None] < ((np.arange(intervals) + 0.5) / intervals)[:, None, None]).sum(axis=2)
     return low + (high - low) * np.take_along_axis(levels, piece, axis=1)
+
+
+def bang_bang_values(controls: Controls, intervals: int, most: int, rng: np.random.Generator) -> Array:
+    """(intervals, controls): each goes from bound to bound, up to `most` times."""
+    middles, columns = (np.arange(intervals) + 0.5) / intervals, []
+    for ends in np.transpose(controls.span):
+        passed = np.searchsorted(np.sort(rng.random(rng.integers(1, most + 1))), middles)
+        columns.append(ends[(passed + rng.integers(2)) % 2])
+    return np.transpose(columns)
+
+
+def constant_values(controls: Controls, rng: np.random.Generator) -> Array:
+    """(count, controls): values spread over the bounds, and crowded toward them."""
+    low, high = controls.span
+    shares = random_designs(dict.fromkeys(controls, Bounds(0, 1)), min(8 * len(controls), 32), rng)[0]
+    return low + (high - low) * (1 - np.cos(np.pi * shares)) / 2
+
+
+def straight(plan: Plan) -> Plan:
+    """The plan with a path that need not be simulated: straight to the values at which states must end, if any."""
+    form, first = plan.form, plan.first
+    last = first.copy()
+    for rule in form.terms.final:
+        if (
+            rule.equality
+            and rule.left.text in form.model.states
+            and form.model.constants.keys() >= set(rule.right.names)
+        ):
+            k = form.model.states.index(rule.left.text)
+            last[k] = last[k] if form.system.symbols.coordinates[k] else rule.right.value(form.model.constants)
+    return dataclasses.replace(
+        plan, path=Curve.through(plan.policy.mesh[[0, -1]], (0, 1), np.array([[first, last]])), simulated=False
+    )
 
 
 def random_designs(design: Mapping[str, Bounds], count: int, rng: np.random.Generator) -> tuple[Array, Array]:

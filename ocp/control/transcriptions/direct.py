@@ -7,13 +7,15 @@ has the stage structure that Fatrop needs. The mesh, the scales and the model's 
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ....models.compiled import Array, compiled
+from ....models.compiled import Array, Kernel, column, compiled
 from ....models.errors import InputError
 from ....models.integration.runge_kutta import inside
 from ...nlp.blocks import Element, assemble
@@ -21,6 +23,7 @@ from ...nlp.collocation import scheme
 from ...nlp.layout import Layout
 from ...nlp.program import Names, Outcome, Program
 from ..bolza import Bolza
+from ..kinks import Kinked, Opening
 from ..methods import Collocation, Method
 from ..plan import CHECKS, Iterate, Plan, Policy, Scales, window_of
 from ..simulation import quadratures
@@ -32,6 +35,7 @@ MAX_VARIABLES = 2_000_000
 _ROOM = 1e-8
 # The states may stray so far from their ranges, which keeps the iterates from regions that make no sense.
 _STRAY = 1e-3
+_INSIDE = 0.05  # of a kink's width: how far its variables start from their corner
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,8 @@ class Shape:
     degree: int
     linked: bool
     rates: bool
+    rounded: bool  # whether kinks are rounded off, and not opened
+    far: tuple[bool, ...]  # the kinks that need neither, if any
 
 
 def rule_of(method: Method, plan: Plan) -> Rule:
@@ -74,7 +80,9 @@ def transcribe(method: Method, plan: Plan) -> Transcription:
         or (bool(form.controls) and policy.intervals > (form.windows or MAX_VARIABLES))
     )
     _check_size(policy.intervals * (form.system.states * (1 + len(rule.inner)) + policy.coefficients[0].size))
-    return _transcription(_stage(form.system, Shape(rule, policy.degree, linked, rates)), policy.intervals)
+    return _transcription(
+        _stage(form.system, Shape(rule, policy.degree, linked, rates, plan.rounded, plan.far)), policy.intervals
+    )
 
 
 class Stage:
@@ -102,7 +110,15 @@ class Stage:
             "path": system.paths,
             "end": system.finals + system.integrals,
         }
-        self.given = Layout(p=len(s.constants), start=1, horizon=1, weight=1, **sizes)
+        self.given = Layout(p=len(s.constants), start=1, horizon=1, weight=1, width=1, kinks=system.kinks, **sizes)
+        self.kinked, self._sizes, first = dict(system.kinked), {}, 0
+        for name, function in system.kinked.items():
+            far = shape.far[first : first + function.count]
+            self._sizes[name] = [first + k for k in range(function.count) if not (far and far[k])]
+            self.kinked[name], first = (
+                Kinked(system.functions[name], far) if any(far) else function,
+                first + function.count,
+            )
         self.pinned = np.setdiff1d(np.arange(self.node.size), system.designed)
         self.first, self.middle, self.last = self._first(), self._middle(), self._last()
 
@@ -110,7 +126,7 @@ class Stage:
         """Where a path constraint is held. Rows that repeat one another would leave the multipliers undetermined."""
         uses, degree = {name: used[c] for name, used in self.system.path_uses.items()}, self.shape.degree
         if self.system.equality[c]:
-            return [4] if not uses["u"] else [[2], [1, 3], [0, 2, 4]][min(degree, 2)]
+            return [4] if not uses["u"] else [[2], [1, 3], [0, 2, 4], [0, 1, 3, 4], [0, 1, 2, 3, 4]][min(degree, 4)]
         if not (uses["z"] or uses["t"] or degree):
             return [2]
         return [0, 1, 2, 3, 4] if uses["u"] or uses["t"] or uses["design"] or self.system.jumps else [1, 2, 3, 4]
@@ -124,10 +140,11 @@ class Stage:
         return Element(x, ca.vertcat(wanted, numbers), 0, ca.vec((x - target)[self.pinned.tolist()]))
 
     def _middle(self) -> Element:
-        system, shape, moving = self.system, self.shape, self.system.moving
-        x = ca.SX.sym("x", 2 * self.node.size + self.own.size)
+        shape, moving = self.shape, self.system.moving
+        x, following = ca.SX.sym("x", self.node.size + self.own.size), ca.SX.sym("following", self.node.size)
         ends, numbers = ca.SX.sym("ends", 2), ca.SX.sym("given", self.given.size)
         here, own, given = self.node.unpack(x), self.own.unpack(x[self.node.size :]), self.given.unpack(numbers)
+        system, opening = self._opened(given)
         t, step = given["start"] + ends[0] * given["horizon"], (ends[1] - ends[0]) * given["horizon"]
         scaled = ca.reshape(own["coefficients"], system.controls, shape.degree + 1)
         coefficients = (
@@ -144,7 +161,7 @@ class Stage:
         end = ca.SX(after)
         end[moving] = (crossing.end / given["z"])[moving]
         integrals = here["integral"] + ca.vec(crossing.quadratures[1:]) / ca.vec(given["end"][system.finals :])
-        rows = [x[self.node.size + self.own.size :] - ca.vertcat(end, integrals, *[scaled[:, -1]] * shape.linked)]
+        rows = [following - ca.vertcat(end, integrals, *[scaled[:, -1]] * shape.linked)]
         rows.append(ca.vec((ca.diag(1 / given["z"]) @ crossing.defects)[moving, :]))
         pace = system.functions["pace"](t + step / 2, z, 0, given["p"])
         if shape.linked:
@@ -158,17 +175,31 @@ class Stage:
             for j in {j for _, j in self.checks}
         }
         rows += [excess[j][c] / given["path"][c] for c, j in self.checks]
-        return Element(x, ca.vertcat(ends, numbers), given["weight"] * crossing.quadratures[0], ca.vertcat(*rows))
+        names = [f"kink_{k}_{side}" for k in range(column(opening.gaps).numel()) for side in "sr"]
+        self.own.extend("kinks", names)
+        self.rows.extend("kinks", names)
+        x, numbers = ca.vertcat(x, *opening.variables, following), ca.vertcat(ends, numbers)
+        self.middle_gaps = Kernel([x, numbers], [column(opening.gaps)]) if names else None
+        return Element(x, numbers, given["weight"] * crossing.quadratures[0], ca.vertcat(*rows, *opening.rows))
+
+    def _opened(self, given: dict[str, Any]) -> tuple[System, Opening]:
+        """The system, with functions that open their kinks into the element at hand."""
+        system, opening = copy.copy(self.system), Opening(given["width"], self.shape.rounded)
+        opened = {name: opening.of(f, ca.vec(given["kinks"][self._sizes[name]])) for name, f in self.kinked.items()}
+        system.functions = system.functions | opened
+        return system, opening
 
     def _last(self) -> Element:
-        system, shape = self.system, self.shape
         x, numbers = ca.SX.sym("x", self.node.size), ca.SX.sym("given", self.given.size)
         here, given = self.node.unpack(x), self.given.unpack(numbers)
+        shape, (system, opening) = self.shape, self._opened(given)
         t = given["start"] + given["horizon"]
         u = here["last"] * given["u"] if shape.linked else ca.SX.zeros(system.controls)
         ending = system.functions["ending"](t, here["z"] * given["z"], u, given["p"])
         rows = ca.vec(ending[1:]) / given["end"] + ca.vertcat(ca.SX(system.finals, 1), here["integral"])
-        return Element(x, numbers, given["weight"] * ending[0], rows)
+        x = ca.vertcat(x, *opening.variables)
+        self.last_gaps = Kernel([x, numbers], [column(opening.gaps)]) if opening.gaps else None
+        return Element(x, numbers, given["weight"] * ending[0], ca.vertcat(rows, *opening.rows))
 
 
 class Transcription:
@@ -183,6 +214,12 @@ class Transcription:
         self.rows = k[:-1] * rows.size + np.arange(rows.size) + len(stage.pinned) * (k[:-1] > 0)
         self.first = rows.size + np.arange(len(stage.pinned))
         self.last = intervals * rows.size + len(stage.pinned) + np.arange(system.finals + system.integrals)
+        # The kinks of the ending have their variables after the last node, and their rows after all others.
+        extra = np.arange(2 * stage.kinked["ending"].count * (not stage.shape.rounded))
+        self.last_kinks = self.nodes.max() + 1 + extra
+        self.kink_rows = np.append(
+            self.rows[:, rows["kinks"]], self.rows.size + len(self.first) + len(self.last) + extra
+        )
         given = np.arange(stage.given.size)
         self.wanted = stage.given.size + np.arange(node.size)
         ends = stage.given.size + node.size + k[:-1] + np.arange(2)
@@ -194,14 +231,30 @@ class Transcription:
                 self.rows,
             ),
             (stage.first, self.nodes[0], np.append(self.wanted, given), self.first),
-            (stage.last, self.nodes[-1], given, self.last),
+            (
+                stage.last,
+                np.append(self.nodes[-1], self.last_kinks),
+                given,
+                np.append(self.last, self.kink_rows[len(self.kink_rows) - len(extra) :]),
+            ),
         ]
-        row_count = self.rows.size + len(self.first) + len(self.last)
-        others = [rows.size - node.size] * intervals + [len(self.last)]
+        row_count = self.rows.size + len(self.first) + len(self.last) + len(extra)
+        self._blocks = blocks
+        others = [rows.size - node.size] * intervals + [len(self.last) + len(extra)]
         others[0] += len(self.first)
-        stages = {"N": intervals, "nx": [node.size] * (intervals + 1), "nu": [own.size] * intervals + [0], "ng": others}
+        stages = {
+            "N": intervals,
+            "nx": [node.size] * (intervals + 1),
+            "nu": [own.size] * intervals + [len(extra)],
+            "ng": others,
+        }
         self.program: Program = assemble(
-            blocks, int(self.nodes.max()) + 1, int(ends.max()) + 1, row_count, names=self._names, stages=stages
+            blocks,
+            int(self.nodes.max()) + 1 + len(extra),
+            int(ends.max()) + 1,
+            row_count,
+            names=self._names,
+            stages=stages,
         )
 
     def numbers(self, plan: Plan, scales: Scales, box: tuple[Array, Array] | None = None) -> dict[str, Any]:
@@ -224,7 +277,7 @@ class Transcription:
             )
 
         bounds = np.full((2, self.program.size), [[-np.inf], [np.inf]])
-        for side, ends_ in zip(bounds, box or (form.controls.low, form.controls.high), strict=True):
+        for side, ends_ in zip(bounds, box or form.box(mesh), strict=True):
             side[places] = ends_ / scales.controls
         design = np.reshape([(b.min, b.max) for b in form.design.values()], (-1, 2)).T / scales.states[system.designed]
         for side, loose, own_ in zip(bounds, self._ranges(form, scales, design), design, strict=True):
@@ -232,13 +285,32 @@ class Transcription:
             side[self.nodes[0, system.designed]] = own_
         for k in system.dependent:
             if not system.symbols.coordinates[k]:
-                ends_ = form.model.ranges.get(system.symbols.states[k], (-np.inf, np.inf))
-                bounds[:, self.nodes[0, k]] = np.divide(ends_, scales.states[k])
+                allowed = form.model.ranges.get(system.symbols.states[k], (-np.inf, np.inf))
+                bounds[:, self.nodes[0, k]] = np.divide(allowed, scales.states[k])
         given = {"p": form.p, "start": mesh[0], "horizon": policy.horizon, "weight": self._weight(scales)}
+        given |= {"width": plan.width, "kinks": scales.kinks}
         given |= {"z": scales.states, "u": scales.controls, "path": scales.constraints[: system.paths], "end": ends}
         parameters = np.concatenate([stage.given.pack(given), start[self.nodes[0]], (mesh - mesh[0]) / policy.horizon])
+        if system.kinks:
+            bounds[0, np.append(self.owns[:, own["kinks"]], self.last_kinks)] = 0
+            self._close_kinks(start, parameters, plan.width)
         found = {"start": np.nan_to_num(start), "parameters": parameters, "lower": bounds[0], "upper": bounds[1]}
         return found | self._row_bounds(form, policy, scales)
+
+    def _close_kinks(self, start: Array, parameters: Array, width: float) -> None:
+        """Give each kink's variables their values, just inside their bounds. One may depend on those before it."""
+        stage = self.stage
+        for gaps, places, (_, variables, numbers, _) in (
+            (stage.middle_gaps, self.owns[:, stage.own["kinks"]], self._blocks[0]),
+            (stage.last_gaps, self.last_kinks, self._blocks[2]),
+        ):
+            for _ in range(places.shape[-1] // 2):
+                assert gaps
+                gap, before = np.nan_to_num(gaps(start[variables], parameters[numbers])[0]), start[places]
+                start[places[..., ::2]] = (np.hypot(gap, _INSIDE * width) + gap) / 2
+                start[places[..., 1::2]] = (np.hypot(gap, _INSIDE * width) - gap) / 2
+                if np.abs(start[places] - before).max() < 1e-12:
+                    break
 
     def _ranges(self, form: Bolza, scales: Scales, design: Array) -> Array:
         """Loose bounds on the scaled states. Those on the copies of a positive design keep it positive."""
@@ -259,6 +331,7 @@ class Transcription:
         stage = self.stage
         system, rows, steps = stage.system, stage.rows, np.diff(policy.mesh)[:, None]
         low, high = np.zeros((2, self.program.row_count))
+        low[self.kink_rows[1::2]] = -np.inf
         checked = np.array([c for c, _ in stage.checks], int)
         for places, equal in (
             (self.rows[:, rows["path"]], system.equality[checked]),
@@ -295,7 +368,7 @@ class Transcription:
         design = [
             min(max(v, b.min), b.max) for v, b in zip(nodes[0, system.designed], form.design.values(), strict=True)
         ]
-        policy = Policy(mesh, np.clip(coefficients, form.controls.low, form.controls.high)).with_design(design)
+        policy = Policy(mesh, np.clip(coefficients, *form.box(mesh))).with_design(design)
         starts = nodes[:-1]
         if system.jumps and len(stage.shape.rule.inner):
             starts = system.jump(np.diff(mesh)[:, None], mesh[:-1, None], starts, coefficients[:, 0], form.p)[0]
@@ -312,7 +385,7 @@ class Transcription:
         for row, (c, j) in zip(stage.rows["path"], stage.checks, strict=True):
             along[:, j, c] = multipliers[self.rows[:, row]] / scales.constraints[c]
         return Iterate(
-            plan=Plan(form, policy, path, plan.substeps),
+            plan=dataclasses.replace(plan, policy=policy, path=path, simulated=True),
             outcome=outcome,
             parameters=parameters,
             scales=scales,
@@ -323,11 +396,11 @@ class Transcription:
             end_multipliers=multipliers[self.last] / scales.constraints[system.paths :],
         )
 
-    def sensitivity(self, iterate: Iterate) -> Array:
+    def sensitivity(self, iterate: Iterate, block: str = "p") -> Array:
         """The optimal cost's derivative with respect to the model's constants, with the initial state held."""
         outcome = iterate.outcome
         gradient = self.program.sensitivity(outcome.x, iterate.parameters, outcome.row_multipliers)
-        return gradient[self.stage.given["p"]] / iterate.parameters[self.stage.given["weight"]]
+        return gradient[self.stage.given[block]] / iterate.parameters[self.stage.given["weight"]]
 
     def _weight(self, scales: Scales) -> float:
         """Makes each interval's cost about 1, so that the solver's tolerance means the same on any mesh."""
@@ -344,6 +417,9 @@ class Transcription:
             target[places] = [[f"{name}[{k}]" for name in layout.names] for k in range(len(places))]
         rows[self.first] = [f"initial_{stage.node.names[k]}" for k in stage.pinned]
         rows[self.last] = [rule.text for rule in stage.system.terms.constraints[stage.system.paths :]]
+        variables[self.last_kinks] = rows[len(rows) - len(self.last_kinks) :] = [
+            f"last_kink_{k}" for k in range(len(self.last_kinks))
+        ]
         return variables.tolist(), rows.tolist()
 
 

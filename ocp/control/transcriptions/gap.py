@@ -58,9 +58,16 @@ def gap_of(iterate: Iterate) -> Gap:
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         for k, rate in enumerate(controls.each("rate")):
             now, reach = u[..., k, None], np.minimum(rate * steps, 2 * iterate.scales.controls[k])[:, None, None]
-            low, high = np.maximum(controls.low[k], now - reach), np.minimum(controls.high[k], now + reach)
+            least, most = (end[..., k, None] for end in iterate.plan.form.box(policy.mesh))
+            low, high = np.maximum(least, now - reach), np.minimum(most, now + reach)
             move = np.clip(now - slope[..., k, None] / np.maximum(bend[..., k, None], 1e-300), low, high) - now
-            tries = np.concatenate([now + move * [1, 0.3, 0.03], low + (high - low) * _LEVELS], axis=2)
+            moved = np.where(np.arange(u.shape[-1]) == k, u + move, u)
+            # Where a constraint stops the move, the best that can be had is on the constraint.
+            room = np.fmin.reduce(-excess / (system.values(t, z, moved, p)[1] - excess).clip(1e-300), axis=2, initial=1)
+            tries = np.concatenate(
+                [now + move * [1, 0.3, 0.03], now + move * room.clip(0, 1)[..., None], low + (high - low) * _LEVELS],
+                axis=2,
+            )
             others = np.repeat(u[:, :, None], tries.shape[2], axis=2)
             others[..., k] = tries
             there, broken = system.values(t[:, :, None], z[:, :, None], others, p)
@@ -79,3 +86,18 @@ def _ramping(coefficients: Array, steps: Array, rate: float) -> Array:
     slope = (coefficients[:, -1] - coefficients[:, 0]) / steps
     side = np.pad(np.sign(slope) * (np.abs(slope) >= rate * (1 - 1e-4)), 1, mode="edge")
     return (side[1:-1] != 0) & (side[1:-1] == side[:-2]) & (side[1:-1] == side[2:])
+
+
+def amplification(iterate: Iterate) -> float:
+    """The most that a small error in the scaled states grows, between any node and a later one."""
+    from scipy.linalg import expm
+
+    plan, sizes = iterate.plan, iterate.scales.states
+    slopes = np.nan_to_num(plan.form.system.slopes(*plan.along(np.array([0.5])))[0][:, 0, : len(sizes)])
+    steps = expm(slopes * sizes / sizes[:, None] * np.diff(plan.policy.mesh)[:, None, None])
+    product, most = np.eye(len(sizes)), 1.0
+    for step in steps:
+        product = step @ product
+        size = np.abs(product).max()
+        product, most = product if 1 < size < 1e100 else np.eye(len(sizes)), max(most, size)
+    return most

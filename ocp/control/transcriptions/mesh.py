@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 
 from ....models.compiled import Array
@@ -15,10 +17,23 @@ MAX_SUBSTEPS = 8
 
 
 def chosen(method: Method, form: Bolza) -> Method:
-    """Shooting suits a few states under controls that hold still; collocation all else."""
+    """Shooting suits a few states without kinks under controls that hold still; collocation all else."""
     if type(method) is not Method:
         return method
-    shoot = form.windows and form.system.states <= 12 and steps_needed(form) <= max(512, MAX_SUBSTEPS * form.windows)
+    shoot = (
+        form.windows
+        and not form.system.kinks
+        and form.system.states <= 12
+        and steps_needed(form) <= max(512, MAX_SUBSTEPS * form.windows)
+    )
+    system = form.system
+    # A control that must follow a constraint between the points at which that is held needs a high degree.
+    if (
+        not form.windows
+        and method.control_degree is None
+        and (system.path_uses["u"] & system.equality[: system.paths]).any()
+    ):
+        return dataclasses.replace(Collocation(**vars(method), degree=5), control_degree=4)
     return (MultipleShooting if shoot else Collocation)(**vars(method))
 
 

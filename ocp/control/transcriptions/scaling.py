@@ -42,7 +42,14 @@ def scales_of(plan: Plan) -> Scales:
             constraints[-system.integrals :] = np.where(offsets > 0, offsets, np.abs(gains[:, 1:]).sum(axis=0))
             reach[-system.integrals :] *= policy.horizon
         constraints = np.maximum(constraints, _FLOOR * reach)
-    return Scales(states, controls, float(cost) or 1.0, np.where(constraints > 0, constraints, 1.0))
+    kinks = np.zeros(0)
+    if system.kinks:  # A path may run along a kink, so a nudge gives the distance from it a floor.
+        t, z, u, p = arguments
+        gaps = _finite(system.gaps(t, np.stack([z, z + _NUDGE * states]), np.stack([u, u + _NUDGE * controls]), p)[0])
+        kinks = np.maximum(np.abs(gaps[0]).mean(axis=(0, 1)), _NUDGE * np.abs(gaps[1] - gaps[0]).mean(axis=(0, 1)))
+    return Scales(
+        states, controls, float(cost) or 1.0, *(np.where(sizes > 0, sizes, 1.0) for sizes in (constraints, kinks))
+    )
 
 
 def _cost_of_nudge(system: System, arguments: list[Array], states: Array, controls: Array, horizon: float) -> float:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from ...models.compiled import Array
 from ..nlp.curvature import solve_to_minimum
+from ..nlp.program import Program
 from ..solvers.catalogue import Solver
 from .methods import Method
 from .plan import Iterate, Plan
@@ -33,31 +35,40 @@ def rounding_error(method: Method, iterate: Iterate) -> float:
 
 
 def local_solve(
-    method: Method, plan: Plan, mode: str, box: tuple[Array, Array] | None = None, iterations: int = 500
+    method: Method,
+    plan: Plan,
+    mode: str,
+    box: tuple[Array, Array] | None = None,
+    iterations: int = 500,
+    settled: bool = False,
 ) -> Iterate:
-    """Solve from a plan. Opened kinks suit a path that runs along one; where they stall, rounded ones are tried."""
+    """Solve from a plan. Opened kinks suit a path that runs along one; where they stall, rounded ones are tried.
+
+    A plan that is `settled` comes from a minimum on a coarser mesh, and is not tested for being a saddle again.
+    """
     if not plan.form.system.kinks:
-        return _solve(method, plan, mode, box, iterations)
+        return _solve(method, plan, mode, box, iterations, settled)
     if mode in ("near", "cautious") and plan.policy.intervals * plan.form.system.kinks > _MANY_KINKS:
         gaps = plan.form.system.gaps(*plan.along(np.linspace(0, 1, 3)))[0] / scales_of(plan).kinks
         plan = dataclasses.replace(
             plan, far=tuple(((gaps > _FAR).all(axis=(0, 1)) | (gaps < -_FAR).all(axis=(0, 1))).tolist())
         )
-    first = _solve(method, plan, mode, box, iterations if mode == "cold" else min(iterations, _AT_A_KINK))
+    first = _solve(method, plan, mode, box, iterations if mode == "cold" else min(iterations, _AT_A_KINK), settled)
     if first.outcome.converged or mode == "cold":
         return first
-    return _solve(method, dataclasses.replace(plan, rounded=not plan.rounded, far=()), mode, box, iterations)
+    return _solve(method, dataclasses.replace(plan, rounded=not plan.rounded, far=()), mode, box, iterations, settled)
 
 
-def _solve(method: Method, plan: Plan, mode: str, box: tuple[Array, Array] | None, iterations: int) -> Iterate:
+def _solve(
+    method: Method, plan: Plan, mode: str, box: tuple[Array, Array] | None, iterations: int, settled: bool
+) -> Iterate:
     """One solve from a plan; and another if it shows the plan's scales to have been far off."""
     transcription, scales = transcribe(method, plan), scales_of(plan)
     solver, tolerance = Solver.read(method.solver), min(1e-8, method.tolerance * 1e-2)
     for _ in range(_RESCALINGS):
         numbers = transcription.numbers(plan, scales, box)
-        outcome = solve_to_minimum(
-            transcription.program, solver, **numbers, mode=mode, tolerance=tolerance, iterations=iterations
-        )
+        solve: Any = Program.solve if settled else solve_to_minimum
+        outcome = solve(transcription.program, solver, **numbers, mode=mode, tolerance=tolerance, iterations=iterations)
         iterate = transcription.read(plan, scales, numbers["parameters"], outcome)
         if not outcome.converged:
             break

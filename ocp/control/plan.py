@@ -106,6 +106,7 @@ class Plan:
     path: Curve
     substeps: int = 4
     simulated: bool = True  # False if the path is only a guess
+    margins: Any = 0.0  # by which the program keeps within each path constraint, relative to its scale
     width: float = 0.03  # of the kinks, relative to their scales
     rounded: bool = False  # whether the kinks are rounded off, and not opened
     far: tuple[bool, ...] = ()  # for each kink, whether the path keeps so far from it that it is left as it is

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...models.bounds import Bounds
 from ...models.errors import InputError, count, listed, number, positive, shown, table, unknown
-from ...models.expressions import Constraint, Expression, Over
+from ...models.expressions import ZERO, Constraint, Expression, Over
 from ...models.groups import ACROSS
 from ...models.model import Model, check_name
 
@@ -184,7 +184,7 @@ class Problem:
         return dataclasses.replace(self, **({"model": model, "parameters": parameters} | fields))
 
     def _check_objective(self) -> None:
-        costs = [cost for cost in (self.running_cost, self.terminal_cost) if cost.names or cost.value({})]
+        costs = [cost for cost in (self.running_cost, self.terminal_cost) if cost.tree != ZERO]
         if len(given := [*filter(None, (self.minimize, self.maximize)), *costs[:1]]) > 1:
             raise InputError(given[0].key, f"give one objective: this excludes {given[1].key.partition('.')[2]}.")
         timed = self.free and self.running_cost in costs

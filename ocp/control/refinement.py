@@ -25,6 +25,7 @@ from .transcriptions.gap import amplification, gap_of
 from .transcriptions.mesh import MAX_SUBSTEPS, substeps_for
 
 MAX_ROUNDS = 16
+_BACK_OFFS = 2
 _UNSTABLE = 1e10  # an amplification under which the solver's own tolerance is enough to lose the path
 _SHARPENING, _SHARPEST = 8, 1e-6
 _SCAN = np.linspace(0, 1, 41)
@@ -61,6 +62,7 @@ class Refinement:
         # The states' errors, summed over the intervals and relative to their sizes, that the constraints can bear.
         self.state_target = np.inf
         self.cost_target = self.tolerance / 4
+        self._backed_off = 0
         self.share = 1.0  # of the gap that is thought to be a true loss
         self.history: list[tuple[float, float, int]] = []  # cost, gap and switches of each round
 
@@ -73,7 +75,7 @@ class Refinement:
         while True:
             shape, trial = self._shape_errors(iterate), None
             error = float(shape.sum() + abs(iterate.cost_errors.sum()) / iterate.scales.cost)
-            error += (blur := rounding_error(self.method, iterate))
+            error += _price_of(iterate, iterate.plan.margins) + (blur := rounding_error(self.method, iterate))
             progress(f"{iterate.plan.policy.intervals} intervals: cost {iterate.cost:.8g}, estimated error {error:.1e}")
             if not self.method.refine or rounds >= MAX_ROUNDS:
                 break
@@ -90,6 +92,8 @@ class Refinement:
             rounds += 1
             if finer := self._solve(plan, iterate):
                 iterate = finer
+            elif np.any(plan.margins):
+                self._backed_off = _BACK_OFFS
             elif self.shortfall:
                 break
             else:
@@ -115,7 +119,7 @@ class Refinement:
     def _solve(self, plan: Plan, before: Iterate) -> Iterate | None:
         system = plan.form.system
         for mode in ("near", "cold") if system.affine else ("near", "cautious"):
-            iterate = local_solve(self.method, plan, mode, iterations=300 if system.smooth else 60)
+            iterate = local_solve(self.method, plan, mode, iterations=300 if system.smooth else 60, settled=True)
             if iterate.outcome.converged and (
                 plan.form.terms.constraints or iterate.cost <= before.cost + 0.01 * before.scales.cost
             ):
@@ -172,7 +176,8 @@ class Refinement:
             len(self.history) > 2 and abs(self.history[-3][0] - cost) <= self.tolerance * iterate.scales.cost
         ):
             likely = max(2 * change * max(ratio / (1 - ratio), 0.25), 0.01 * total * (total < 0.7 * old_total))
-            self.share = min(1.0, likely / max(total, 1e-300))
+            self._backed_off = 0
+        self.share = min(1.0, likely / max(total, 1e-300))
         return np.maximum(whole * self.share, distant)
 
     def _finer(self, iterate: Iterate, shape: Array) -> Plan | None:
@@ -193,6 +198,10 @@ class Refinement:
                 parts = np.maximum(parts, parts_for(errors / relief, target / 3, order, 6))
         if shape.sum() > self.tolerance * 0.7 and not self.shortfall:
             parts = np.maximum(parts, parts_for(shape, self.tolerance / 4, 2 + 0.5 * policy.degree))
+        if parts.max() == 1 and substeps == plan.substeps and (margins := self._margins(iterate)) is not None:
+            return dataclasses.replace(plan, margins=margins)
+        if np.any(plan.margins):
+            plan = dataclasses.replace(plan, margins=0.0)
         cuts = self._cuts_for_paths(iterate, parts)
         if parts.max() == 1 and substeps == plan.substeps and not len(cuts):
             return None
@@ -205,6 +214,21 @@ class Refinement:
             )
             return self._finer(iterate, shape)
         return dataclasses.replace(plan.on(mesh), substeps=substeps)
+
+    def _margins(self, iterate: Iterate) -> Array | None:
+        """Where a path only bulges over its constraints: margins that take it back, if they cost next to nothing."""
+        plan, system = iterate.plan, iterate.plan.form.system
+        if not system.paths or system.equality[: system.paths].any() or self._backed_off >= _BACK_OFFS:
+            return None
+        bulges = (
+            np.nan_to_num(path_excess(plan, _SCAN), nan=np.inf).max(axis=(0, 1))
+            / iterate.scales.constraints[: system.paths]
+        )
+        margins = plan.margins + np.where(bulges > 0.8 * VIOLATION, 1.2 * bulges - 0.3 * VIOLATION, 0)
+        if bulges.max() <= 0.8 * VIOLATION or not _price_of(iterate, margins) <= self.tolerance / 2:
+            return None
+        self._backed_off += 1
+        return margins
 
     def _cuts_for_paths(self, iterate: Iterate, parts: Any) -> Array:
         """Where a path constraint breaks between its points: raise the `parts`, or give times for nodes by a peak."""
@@ -224,3 +248,9 @@ class Refinement:
         offsets = np.array([-3, -1, 1, 3]) / (2 * np.clip(needed[lone], 8, 16))[:, None]
         places = place[lone, None] + offsets
         return (mesh[:-1][lone, None] + np.diff(mesh)[lone, None] * places)[(places > 0.02) & (places < 0.98)]
+
+
+def _price_of(iterate: Iterate, margins: Any) -> float:
+    """What margins on the path constraints add to the objective, relative to its scale."""
+    prices = np.abs(iterate.path_multipliers.sum(axis=(0, 1)))
+    return float((prices * iterate.scales.constraints[: len(prices)] * margins).sum() / iterate.scales.cost)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 from concurrent.futures import Executor
 
@@ -97,13 +98,13 @@ class Search:
             self._other_structures(self.best)
 
     def _other_structures(self, found: Iterate) -> None:
-        """A bang-bang optimum has a neighbour for each order of its switches: try other orders, and shorter horizons."""
+        """A bang-bang optimum has a neighbour for each order of its switches: try others, and shorter horizons."""
         self.kinds["switching structures"] = None
         asked, rng = self.reduction.asked, np.random.default_rng(self.method.seed)
         policy = self.reduction.recover(found.plan.form, found.plan.policy)
 
         def starts() -> Iterator[tuple[Plan, str]]:
-            for _ in range(_STRUCTURES):
+            for _ in range(4 * _STRUCTURES):
                 horizon = np.clip(policy.horizon * rng.uniform(0.5, 1.1), asked.horizons.min, asked.horizons.max)
                 mesh = asked.start + np.linspace(0, horizon, (asked.windows or self._intervals) + 1)
                 values = bang_bang_values(self.form.controls, len(mesh) - 1, policy.switches() + 2, rng)
@@ -111,8 +112,8 @@ class Search:
                 if _followed(plan):
                     yield plan, "near"
 
-        solve = functools.partial(_solve, self.reduction, self.method, _PATIENCE // 8)
-        for (plan, mode), iterate in multistart(solve, starts(), self.executor):
+        solve = functools.partial(_solve, self.reduction, self.method, _PATIENCE // 6)
+        for (plan, mode), iterate in multistart(solve, itertools.islice(starts(), _STRUCTURES), self.executor):
             self.polish(plan, mode, iterate)
             if self._work > _BUDGET:
                 return

@@ -295,7 +295,7 @@ class Transcription:
             bounds[0, np.append(self.owns[:, own["kinks"]], self.last_kinks)] = 0
             self._close_kinks(start, parameters, plan.width)
         found = {"start": np.nan_to_num(start), "parameters": parameters, "lower": bounds[0], "upper": bounds[1]}
-        return found | self._row_bounds(form, policy, scales)
+        return found | self._row_bounds(plan, scales)
 
     def _close_kinks(self, start: Array, parameters: Array, width: float) -> None:
         """Give each kink's variables their values, just inside their bounds. One may depend on those before it."""
@@ -327,8 +327,8 @@ class Transcription:
         )
         return loose
 
-    def _row_bounds(self, form: Bolza, policy: Policy, scales: Scales) -> dict[str, Array]:
-        stage = self.stage
+    def _row_bounds(self, plan: Plan, scales: Scales) -> dict[str, Array]:
+        stage, form, policy = self.stage, plan.form, plan.policy
         system, rows, steps = stage.system, stage.rows, np.diff(policy.mesh)[:, None]
         low, high = np.zeros((2, self.program.row_count))
         low[self.kink_rows[1::2]] = -np.inf
@@ -338,6 +338,7 @@ class Transcription:
             (self.last, system.equality[system.paths :]),
         ):
             low[places], high[places] = np.where(equal, 0, -np.inf), np.where(equal, 0, _ROOM)
+        high[self.rows[:, rows["path"]]] -= np.broadcast_to(plan.margins, system.paths)[checked]
         # At the start of an interval a constraint on the states repeats that at the end of the last, unless they jump.
         repeats = [j == 0 and not (system.path_uses["u"][c] or system.path_uses["t"][c]) for c, j in stage.checks]
         if any(repeats):

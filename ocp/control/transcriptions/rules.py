@@ -123,7 +123,7 @@ class Collocating:
             root = newton(residual, jacobian, guess.reshape(len(guess), -1), tolerance=1e-11, iterations=12, halvings=4)
             exact[part, 1:] = root.x.reshape(guess.shape) * scale
             # Where Newton's method fails, the residual that it leaves stands in for the error.
-            exact[part, -1] += np.where(root.residual > 1e-8, root.residual, 0)[:, None] * scale
+            exact[part, -1] += np.where(root.residual > 1e-8, np.minimum(root.residual, 1e30), 0)[:, None] * scale
         with np.errstate(invalid="ignore", over="ignore"):
             gains = [
                 steps[:, 0] * (rule.weights @ system.values(*arguments(rule, states[:, 1:]))[0][..., size:])

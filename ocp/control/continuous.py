@@ -32,7 +32,10 @@ def solve_continuous(reduction: Reduction, method: Method, guess: Any, executor:
     tolerance, warnings = method.tolerance, []
     ran: dict[str, Any] = {"search": ", ".join(search.kinds), "starts": search.starts}
     if search.best is None:
-        kinked = (search.gridded or not search.form.system.smooth) and not Solver.read(method.solver).limited
+        undefined = any(iterate.outcome.status == "undefined" for iterate, _ in search.failed)
+        kinked = ((search.gridded and not undefined) or not search.form.system.smooth) and not Solver.read(
+            method.solver
+        ).limited
         return (kinked and _best_guess(search, np.inf, ran)) or _failure(search)
     chatters = Shortfall(Stop.CHATTERING, f"the optimal control chatters: {search.chatter}") if search.chatter else None
     refined = Refinement(reduction, method, chatters).run(search.best)

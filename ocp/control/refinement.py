@@ -26,6 +26,7 @@ from .transcriptions.mesh import MAX_SUBSTEPS, substeps_for
 
 MAX_ROUNDS = 16
 _BACK_OFFS = 2
+_FEW = 0.02
 _UNSTABLE = 1e10  # an amplification under which the solver's own tolerance is enough to lose the path
 _SHARPENING, _SHARPEST = 8, 1e-6
 _SCAN = np.linspace(0, 1, 41)
@@ -245,6 +246,9 @@ class Refinement:
         # A lone touch needs close points only around itself, where an arc along the constraint needs them throughout.
         lone = broken & (scaled.min(axis=1) < -2 * worst) & (needed > 3) & (parts == 1)
         parts[:] = np.where(broken & ~lone, np.maximum(parts, np.clip(np.ceil(needed ** (2 / 3)), 2, 4)), parts)
+        if broken.sum() <= _FEW * len(broken):  # A few can be cut finely at little cost, which saves whole rounds.
+            parts[broken] = np.maximum(parts, np.clip(np.ceil(needed), 2, 16))[broken]
+            return np.zeros(0)
         offsets = np.array([-3, -1, 1, 3]) / (2 * np.clip(needed[lone], 8, 16))[:, None]
         places = place[lone, None] + offsets
         return (mesh[:-1][lone, None] + np.diff(mesh)[lone, None] * places)[(places > 0.02) & (places < 0.98)]

@@ -76,7 +76,7 @@ def test_chattering_ends_with_a_warning_and_a_verified_policy():
     assert "adds switches" in solution.warnings[0]
 
 
-def test_a_model_with_kinks_gets_a_policy_and_an_honest_claim():
+def test_the_smith_dynamic_is_solved_through_its_kinks():
     solution = ocp.solve(signal(46, model=models.sis_persuasion(dynamics="smith")))
-    assert solution.objective < 5.2  # The truth costs 5.74.
-    assert "not shown to be a local optimum" in solution.claim
+    assert solution.objective < 5.0512  # The truth costs 5.74.
+    assert solution.optimality == "local"

@@ -177,8 +177,7 @@ class Refinement:
             len(self.history) > 2 and abs(self.history[-3][0] - cost) <= self.tolerance * iterate.scales.cost
         ):
             likely = max(2 * change * max(ratio / (1 - ratio), 0.25), 0.01 * total * (total < 0.7 * old_total))
-            self._backed_off = 0
-        self.share = min(1.0, likely / max(total, 1e-300))
+            self.share = min(1.0, likely / max(total, 1e-300))
         return np.maximum(whole * self.share, distant)
 
     def _finer(self, iterate: Iterate, shape: Array) -> Plan | None:

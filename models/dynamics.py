@@ -18,7 +18,7 @@ from .events import Event
 from .expressions import ONE, Call, Expression, Name, Node, Number, Product, Sum, evaluate
 from .expressions.atoms import EXP_GUARD, logistic
 from .integration.curves import Schedule
-from .model import MAX_STATES, Model
+from .model import Model
 from .structure import OWN_TIME, SPEED, Move, Structure
 
 _DECODE: dict[str, Callable[[Any], Any]] = {"": lambda z: z, "log": ca.exp, "logit": logistic}
@@ -41,8 +41,6 @@ def dynamics(structure: Structure, inputs: Sequence[str] = (), coordinates: Sequ
 
 @compiled
 def _dynamics(structure: Structure, inputs: tuple[str, ...], coordinates: tuple[str, ...]) -> Dynamics:
-    if len(structure.states) > MAX_STATES:
-        raise InputError("model.groups", f"written out, this model would have more than {MAX_STATES} states.")
     built = Dynamics(structure, inputs, coordinates)
     for name, (formula, *_) in structure.definitions.items():
         built.look_up(name, formula.key)
@@ -197,7 +195,8 @@ class Dynamics:
         if name in self._place:
             return self._numbers[self._place[name]]
         if name in axis.mixing:
-            return axis.matrix @ _widened(self.each(axis.mixing[name]), axis.size)
+            passed = _widened(self.each(axis.mixing[name]), axis.size)
+            return _widened(self._mean(passed), axis.size) if axis.weights is None else ca.densify(axis.matrix @ passed)
         if name in axis.totals:
             return self.of(axis.totals[name])
         if name in structure.outputs:

@@ -10,10 +10,12 @@ from .compiled import Array
 from .errors import InputError
 from .expressions import ATOMS, Call, Expression, Name, Node, Number, Over
 from .expressions.nodes import total
-from .model import MAX_STATES, Model
+from .model import Model
 
 if TYPE_CHECKING:
     from .groups import GroupedModel
+
+MAX_GROUPS = 500  # since each pair of groups gets a term
 
 
 def spread(model: GroupedModel, formula: Expression, varying: set[str], k: int | None = None) -> Expression:
@@ -41,8 +43,8 @@ def spread(model: GroupedModel, formula: Expression, varying: set[str], k: int |
 def flatten(model: GroupedModel, varying: set[str]) -> Model:
     """One plain model, in which each group has its own copy of the names that are `varying`."""
     member, named, groups = model.member, model.structure.axis.each, range(model.size)
-    if model.size * len(member.states) > MAX_STATES:
-        raise InputError("model.groups", f"written out, this model would have more than {MAX_STATES} states.")
+    if model.size > MAX_GROUPS:
+        raise InputError("model.groups", f"up to {MAX_GROUPS} groups can be written out, not {model.size}.")
 
     def own(value: Any, k: int | None) -> Any:
         return spread(model, value, varying, k) if isinstance(value, Expression) else value

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
 import math
@@ -16,10 +17,11 @@ from .expressions import Expression, Node, Over, influenced
 from .flattening import flatten, spread
 from .frozen import Frozen
 from .integration.curves import Schedule
-from .model import Model, Parameter, Value, check_name, read_value
+from .model import MAX_STATES, Model, Parameter, Value, check_name, read_value
+from .start_values import values_at_start
 from .structure import Axis, Move, Structure
 
-MAX_GROUPS = 500
+MAX_GROUPS = 10_000
 UNBOUNDED = 1e20  # A parameter with this default is a limit that may be given as inf.
 ACROSS = (Over.GROUPS,)
 
@@ -29,7 +31,7 @@ class GroupedModel(Model):
 
     A parameter or initial value may be a list with an entry for each group. The parameters `m` and `w` are the
     groups' shares of the population and their contact weights; `population` (counts) and `contacts` (the contacts of
-    one person of group k with group l) give them instead. `mixing` maps a name to what people pass on: with
+    one person of group k with group l, which may be a sparse matrix of SciPy's) give them instead. `mixing` maps a name to what people pass on: with
     `Z = "I"`, group k meets Z = sum over l of w[k,l] m[l] I[l]. `totals` names expressions of the whole population,
     in which `mean(...)` and `variance(...)` run over the groups. `behaviour` holds the `controls`, `running_cost` and
     `terminal_cost` that a game takes unless it is given others.
@@ -50,17 +52,19 @@ class GroupedModel(Model):
     ) -> None:
         self.member, self.behaviour, self.name = member, dict(behaviour or {}), member.name
         if groups is None and (given := population if population is not None else contacts) is not None:
-            groups = [str(k + 1) for k in range(len(listed("model.population", given)))]
+            count = given.shape[0] if _is_sparse(given) else len(listed("model.population", given))
+            groups = [str(k + 1) for k in range(count)]
         self.groups = () if groups is None else _names(groups)
         self.size = len(self.groups) or 1
-        self.m, self.w = np.full(self.size, 1 / self.size), np.ones((self.size, self.size))
+        if (states := self.size * len(member.states)) > MAX_STATES:
+            raise InputError("model.groups", f"all groups together may have {MAX_STATES} states, not {states}.")
+        self.m = np.full(self.size, 1 / self.size)
+        self._w: Array | None = None
         self.derived = ("m",) * (population is not None) + ("w",) * (contacts is not None)
         if population is not None:
             counts = self._array("model.population", population, 1)
             self.m = self._shares("model.population", counts / (counts.sum() if counts.max() > 1 else 1), 1e-3)
-        self._contacts = None if contacts is None else self._array("model.contacts", contacts, 2)
-        if self._contacts is not None:
-            self.w = self._contacts / self.m
+        self._contacts = None if contacts is None else self._matrix("model.contacts", contacts)
         self.mixing = self._formulas("model.mixing", mixing, ())
         self.totals = self._formulas("model.totals", totals, ACROSS)
         self.lists: dict[str, tuple[Value, ...]] = {}
@@ -75,11 +79,27 @@ class GroupedModel(Model):
         return model if isinstance(model, GroupedModel) else cls(model)
 
     @functools.cached_property
+    def w(self) -> Array:
+        """The contact weights of every pair of groups, as a dense matrix."""
+        if self._contacts is not None:
+            return (self._contacts.toarray() if _is_sparse(self._contacts) else self._contacts) / self.m
+        return np.ones((self.size, self.size)) if self._w is None else self._w
+
+    @property
+    def mixes_evenly(self) -> bool:
+        """Whether neither contacts nor weights were given."""
+        return self._contacts is None and self._w is None
+
+    @functools.cached_property
     def structure(self) -> Structure:
-        weights = self.w * self.m
-        rows, columns = np.nonzero(weights)
-        numbers = (tuple(array.tolist()) for array in (self.m, rows, columns, weights[rows, columns]))
-        axis = Axis(self.groups, *numbers, Frozen(self.mixing), Frozen(self.totals), self._shared)  # type: ignore[call-arg, arg-type]
+        edges: tuple[Any, ...] = ((), (), None)
+        if not self.mixes_evenly:
+            weights = self.w * self.m if self._contacts is None else self._contacts
+            rows, columns = weights.nonzero()
+            entries = weights[rows, columns] if len(rows) else np.zeros(0)
+            edges = tuple(tuple(array.tolist()) for array in (rows, columns, entries))
+        shares = tuple(self.m.tolist())
+        axis = Axis(self.groups, shares, *edges, Frozen(self.mixing), Frozen(self.totals), self._shared)  # type: ignore[call-arg, arg-type]
         lists = {
             name: tuple(None if isinstance(v, float) else v for v in values) for name, values in self.lists.items()
         }
@@ -155,7 +175,7 @@ class GroupedModel(Model):
         return self._flat.definitions
 
     def values_at_start(self) -> dict[str, float]:
-        return self._flat.values_at_start()
+        return values_at_start(self.structure, self.parameters)
 
     def spec(self, name: str) -> Parameter:
         return self.member.spec(self.structure.axis.split(name)[0])
@@ -172,12 +192,13 @@ class GroupedModel(Model):
             key = f"parameters.{name}"
             if name in self.mixing or name in self.totals:
                 raise InputError(key, f"{name} is computed by the model, so it takes no value.")
-            if name in self.derived:
+            grouping = self.groups and name not in self.member.parameters
+            if name in self.derived and name not in self.member.parameters:
                 raise InputError(key, f"{name} already comes from model.{'population' if name == 'm' else 'contacts'}.")
-            if self.groups and name == "m":
+            if grouping and name == "m":
                 model.m = self._shares(key, self._array(key, source, 1), 1e-6)
-            elif self.groups and name == "w":
-                model.w = self._array(key, source, 2)
+            elif grouping and name == "w":
+                model._w = self._array(key, source, 2)
             elif self.groups and isinstance(source, list | tuple | np.ndarray):
                 if any(entry is None for entry in source):
                     raise InputError(key, f"some groups would have no value for {name}; give it one for all first.")
@@ -191,8 +212,6 @@ class GroupedModel(Model):
             else:
                 model.lists.pop(name, None)
                 shared[name] = self._plain(name, source)
-        if self._contacts is not None:
-            model.w = self._contacts / model.m
         model.member = self.member.adding_parameters(shared, known)
         return model
 
@@ -266,6 +285,10 @@ class GroupedModel(Model):
 
     def initial_state(self) -> Array:
         """The value of each state at time 0: (groups, states)."""
+        return self._initial_state.copy()
+
+    @functools.cached_property
+    def _initial_state(self) -> Array:
         made: dict[Any, Array] = {}
         names = {name for start in self._distinct for formula in start.values() for name in formula.names}
         alike = not (names and names & self.varying())
@@ -342,6 +365,19 @@ class GroupedModel(Model):
             )
         return entries
 
+    def _matrix(self, key: str, source: Any) -> Any:
+        if not _is_sparse(source):
+            return self._array(key, source, 2)
+        from scipy.sparse import coo_array
+
+        if source.shape != (self.size, self.size):
+            raise InputError(key, f"{self.size} groups need {self.size} rows of {self.size}, not {source.shape}.")
+        edges = coo_array(source, dtype=float)
+        for k in np.flatnonzero(~(np.isfinite(edges.data) & (edges.data >= 0))):
+            where = f"row {edges.row[k] + 1}, column {edges.col[k] + 1}"
+            raise InputError(key, f"{where} is negative or no number ({edges.data[k]:g}).")
+        return edges.tocsr()
+
     def _array(self, key: str, source: Any, axes: int) -> Array:
         rows = [listed(key, row) for row in listed(key, source)] if axes == 2 else [self.by_group(key, source)]
         if axes == 2 and {len(rows), *map(len, rows)} != {self.size}:
@@ -372,6 +408,10 @@ class GroupedModel(Model):
         return found
 
 
+def _is_sparse(matrix: Any) -> bool:
+    return hasattr(matrix, "tocsr")
+
+
 def _names(groups: Any) -> tuple[str, ...]:
     names = tuple(listed("model.groups", groups))
     if not 1 <= len(names) <= MAX_GROUPS:
@@ -379,6 +419,7 @@ def _names(groups: Any) -> tuple[str, ...]:
     for name in names:
         if not isinstance(name, str) or not name or any(sign in name for sign in ("[", "]", "->", "→")):
             raise InputError("model.groups", f"a group's name is text without [, ] or ->, not {shown(name)}.")
-        if names.count(name) > 1:
+    for name, times in collections.Counter(names).items():
+        if times > 1:
             raise InputError("model.groups", f"two groups are called {shown(name)}.")
     return names

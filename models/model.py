@@ -24,7 +24,7 @@ from .integration.curves import Schedule
 from .schedules import Timetable, read_schedule
 from .structure import Move, Structure
 
-MAX_STATES = 2000
+MAX_STATES = 50_000
 MAX_NAMES = 50_000
 
 Value = float | Expression | Schedule
@@ -379,7 +379,7 @@ class Model:
     def _set_initial(self, values: Mapping[str, Any], note: str = "") -> None:
         for name, source in table("initial", values).items():
             key = f"initial.{name}"
-            choice(key, "state", name, self.states)
+            choice(key, "state", name, self._equations)
             formula = Expression.read(key, source)
             if not formula.names:
                 formula = Expression.read(key, self._checked_start(name, formula.value({}), note))

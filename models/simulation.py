@@ -46,10 +46,11 @@ class Simulation(Result):
     def results(self) -> dict[str, Any]:
         peaks = {name: peak._asdict() for name, peak in self.peak.items()}
         found = {"states": self.trajectory.model.states, "final": self.final, "peak": peaks}
+        found |= self.trajectory.population()
         return found | {"events": self.events} if self.trajectory.model.events else found
 
     def tables(self) -> dict[str, Table]:
-        return {"trajectory": self.trajectory.table()}
+        return self.trajectory.tables()
 
 
 def simulate(model: Model, horizon: float, *, tolerance: float = 1e-6, strict: bool = True) -> Simulation:

@@ -17,13 +17,14 @@ from .frozen import Frozen, Hashed
 
 Move = tuple[str, str]
 OWN_TIME, SPEED = "(own time)", "(speed)"
+FEW_GROUPS = 7  # as many as a figure has colours
 
 
 @dataclass(frozen=True, eq=False)
 class Axis(Hashed):
     """The groups, their `shares` of the population, and the nonzero `weights` with which row meets column.
 
-    Without names there is one group. `mixing` is what people pass on, and `totals` belong to the whole population, as
+    Without names there is one group, and without `weights` all meet all alike. `mixing` is what people pass on, and `totals` belong to the whole population, as
     do the `shared` states.
     """
 
@@ -31,7 +32,7 @@ class Axis(Hashed):
     shares: tuple[float, ...] = (1.0,)
     rows: tuple[int, ...] = (0,)
     columns: tuple[int, ...] = (0,)
-    weights: tuple[float, ...] = (1.0,)
+    weights: tuple[float, ...] | None = (1.0,)
     mixing: Frozen[str, Expression] = Frozen()  # noqa: RUF009
     totals: Frozen[str, Expression] = Frozen()  # noqa: RUF009
     shared: tuple[str, ...] = ()
@@ -39,6 +40,11 @@ class Axis(Hashed):
     @property
     def size(self) -> int:
         return len(self.shares)
+
+    @property
+    def many(self) -> bool:
+        """Whether there are too many groups to treat, or to show, one by one."""
+        return self.size > FEW_GROUPS
 
     @functools.cached_property
     def matrix(self) -> Any:

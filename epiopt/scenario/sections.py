@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import inspect
+import math
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ..models.data.by_group import matched, read_counts, read_matrix
+from ..models.data.networks import POPULATION, GroupTable
 from ..models.errors import InputError, choice, listed, shown, table
 from ..models.expressions import Expression
 from ..models.groups import GroupedModel
@@ -18,8 +20,9 @@ from ..models.schedules import Timetable
 from .reading import Scenario, built_in, find, parse
 
 _NOTES = ("outputs", "coordinates", "ranges", "labels")
-_GROUPING = ("groups", "contacts", "population", "mixing", "totals")
+_GROUPING = ("groups", "contacts", "population", "mixing", "totals", "table")
 _TABLE_OPTIONS = {"population": ("sheet", "decimal", "where", "column"), "contacts": ("sheet", "decimal", "where")}
+_WRITTEN_OUT = 50  # groups, up to which a result spells out weights that nobody gave
 
 
 def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | None = None) -> Model:
@@ -31,6 +34,7 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
     if default and not section.keys() & {"name", "equations", "rates", "fit"}:
         section["name"] = default
     notes = {key: section.get(key) for key in _NOTES}
+    by_group = _group_table(scenario)
     if "fit" in section:
         table("model", section, ["fit", "start", "events", *_NOTES])
         model = _fitted(scenario).annotated(**notes)
@@ -39,16 +43,17 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
             raise InputError("model.name", "give either the name of a built-in model or your own equations, not both.")
         make = BUILT_IN[choice("model.name", "model", section["name"], BUILT_IN)]
         options = {n: p.default for n, p in inspect.signature(make).parameters.items() if p.kind is p.KEYWORD_ONLY}
-        table("model", section, ["name", *options, "events", *_NOTES])
+        table("model", section, ["name", *options, *["table"] * ("groups" in options), "events", *_NOTES])
         section |= {name: value for name, value in options.items() if name not in section}
-        model = make(**{name: section[name] for name in options} | _from_files(scenario)).annotated(**notes)
+        model = make(**{name: section[name] for name in options} | _from_files(scenario, by_group)).annotated(**notes)
     else:
         table("model", section, ["name", "fit", "equations", "rates", "compartments", "events", *_NOTES, *_GROUPING])
         if not section.keys() & {"equations", "rates"}:
             raise InputError("model", "missing: give a name, [model.equations] or [model.rates].")
         model = Model(**{key: value for key, value in section.items() if key not in (*_GROUPING, "events")})
-        if grouping := {key: section[key] for key in _GROUPING if key in section}:
-            model = GroupedModel(model, **grouping | _from_files(scenario))
+        if section.keys() & set(_GROUPING):
+            grouping = {key: section[key] for key in _GROUPING if key in section and key != "table"}
+            model = GroupedModel(model, **grouping | _from_files(scenario, by_group))
     model = model.with_events(*listed("model.events", section.get("events", ())))
     tabled = {name: _located(scenario, value) for name, value in scenario.parameters.items() if _is_tabled(value)}
     starts = [
@@ -65,15 +70,52 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
             for name in Expression.read(key, start).names
         ),
     ]
-    model = model.adding_parameters(scenario.parameters | tabled, used).with_initial(scenario.initial)
-    scenario.parameters = {name: written(value) for name, value in model.parameters.items()} | tabled
+    listed_parameters, listed_starts = _columns(scenario, by_group, model, used)
+    model = model.adding_parameters(listed_parameters | scenario.parameters | tabled, used)
+    model = model.with_initial(listed_starts | scenario.initial)
+    # What the table gives stays in its file, and only single groups' exceptions to it in the scenario.
+    kept = {name: v for name, v in scenario.parameters.items() if name.partition("[")[0] in listed_parameters}
+    values = {name: written(value) for name, value in model.parameters.items() if name not in listed_parameters}
+    scenario.parameters = values | kept | tabled
     if isinstance(model, GroupedModel):
-        scenario.parameters |= {name: getattr(model, name).tolist() for name in ("m", "w") if name not in model.derived}
+        implied = {*model.derived, *model.parameters, *["w"] * (model.mixes_evenly and model.size > _WRITTEN_OUT)}
+        scenario.parameters |= {name: getattr(model, name).tolist() for name in ("m", "w") if name not in implied}
         section |= {"groups": list(model.groups)} if model.groups else {}
     else:
         start = model.initial
         scenario.initial = {name: written(start[name]) for name in model.states if name in start}
     return model
+
+
+def _group_table(scenario: Scenario) -> GroupTable | None:
+    if scenario.model.get("table") is None:
+        return None
+    path, options = scenario.table_file("model", "table", ("sheet", "decimal"))
+    return GroupTable.read("model.table", path, _given_groups(scenario), **options)
+
+
+def _given_groups(scenario: Scenario) -> list[str] | None:
+    groups = scenario.model.get("groups")
+    return None if groups is None else list(map(str, listed("model.groups", groups)))
+
+
+def _columns(
+    scenario: Scenario, by_group: GroupTable | None, model: Model, used: Iterable[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The parameters and the initial values that `model.table` gives."""
+    if by_group is None or not isinstance(model, GroupedModel):
+        return {}, {}
+    member = model.member
+    formulas = [Expression.read(f"parameters.{n}", v) for n, v in scenario.parameters.items() if isinstance(v, str)]
+    formulas += [*model.mixing.values(), *model.totals.values()]
+    names = [*member.parameter_names, *used, *(name for formula in formulas for name in formula.names)]
+    parameters = {name: member.spec(name).range for name in names if name not in member.states}
+    states = {name: member.ranges.get(name, (-math.inf, math.inf)) for name in member.states}
+    by_group.check(parameters | states)
+    for section in ("parameters", "initial"):
+        for name in by_group.among(getattr(scenario, section)):
+            raise InputError(f"{section}.{name}", f"{name} already comes from model.table; give it in one place.")
+    return by_group.among(parameters), by_group.among(states)
 
 
 def _is_tabled(value: Any) -> bool:
@@ -112,21 +154,29 @@ def _fitted(scenario: Scenario) -> Model:
         raise InputError("model.fit", f"{os.path.basename(source)}: {error}") from None
 
 
-def _from_files(scenario: Scenario) -> dict[str, Any]:
+def _from_files(scenario: Scenario, by_group: GroupTable | None) -> dict[str, Any]:
     """The `contacts` and `population` that files hold, and the names of the `groups` if only the files give them."""
     section, found, labels = scenario.model, dict[str, Any](), dict[str, list[str]]()
-    files = {}
-    for key, read in (("population", read_counts), ("contacts", read_matrix)):
+    files, groups = {}, by_group.groups if by_group else _given_groups(scenario)
+    if by_group and POPULATION in by_group.values:
+        if section.get("population") is not None:
+            raise InputError("model.population", "it already comes from model.table; give it in one place.")
+        found["population"] = by_group.values[POPULATION]
+    for key in ("population", "contacts"):
         if isinstance(section.get(key), str | os.PathLike | Mapping):
             files[key], options = scenario.table_file("model", key, _TABLE_OPTIONS[key])
-            labels[key], found[key] = read(f"model.{key}", files[key], **options)
-    if "contacts" in found and section.get("population") is None and "m" not in scenario.parameters:
+            if key == "population":
+                labels[key], found[key] = read_counts("model.population", files[key], **options)
+            else:
+                labels[key], found[key] = read_matrix("model.contacts", files[key], groups=groups, **options)
+            groups = groups or labels[key] or None
+    sized = "population" in found or section.get("population") is not None or "m" in scenario.parameters
+    if "contacts" in found and not sized:
         raise InputError("model.population", "missing: a contact matrix needs the sizes of its groups.")
-    groups = section.get("groups")
-    if groups is None and any(labels.values()):
-        groups = found["groups"] = next(filter(None, labels.values()))
+    if groups and section.get("groups") is None:
+        found["groups"] = groups
     for key, names in labels.items():
-        if names and (order := matched(files[key].name, names, list(map(str, listed("model.groups", groups))))):
+        if names and groups and (order := matched(files[key].name, names, groups)):
             found[key] = found[key][order] if key == "population" else found[key][order][:, order]
     return found
 

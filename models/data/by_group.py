@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-import datetime as dt
 import itertools
 import re
 from collections.abc import Mapping, Sequence
@@ -16,8 +15,9 @@ import numpy as np
 from ..compiled import Array
 from ..errors import listed, shown, table
 from .columns import Columns, heading
-from .labels import are_placeholders, order_of, plain
+from .labels import are_placeholders, label_of, order_of, plain
 from .ledger import note_warning
+from .networks import edges_in
 from .tables import Grid, read_grid
 
 _MISSING = re.compile(r"(?i)nan|n/?a|null|none|-?inf(inity)?|#.*[!?a]|[-?.]+")
@@ -41,12 +41,16 @@ def read_matrix(
     sheet: str | None = None,
     decimal: str | None = None,
     where: Mapping[str, Any] | None = None,
-) -> tuple[list[str], Array]:
-    """A square matrix and its labels, if any. A header, a column of labels, titles and footnotes may surround it."""
+    groups: Sequence[str] | None = None,
+) -> tuple[list[str], Any]:
+    """A square matrix and its labels, if any. A header, a column of labels, titles and footnotes may surround it.
+
+    An edge list gives a sparse matrix, and may name only the `groups`, if those are known.
+    """
     grid = _selected(read_grid(key, path, sheet, decimal), where)
     columns = Columns(grid, {})
     if all(names := [columns.search(pattern, key) for pattern in _LONG]):
-        return _long_matrix(columns, *filter(None, names))
+        return edges_in(columns, list(filter(None, names)), groups)
     grid = _labels_first(_without_margins(grid))
     width = len(grid.rows[0])
     rows = _body(grid, min(2, width))
@@ -58,14 +62,14 @@ def read_matrix(
     if header is None and len(rows) == width + 1 and _counts_up(top):
         header, rows = rows[0], rows[1:]
     elif header is None and len(rows) == width > 1 and _counts_up(top[1:]):
-        mirrored = list(map(_label, top[1:])) == list(map(_label, first[1:]))
+        mirrored = list(map(label_of, top[1:])) == list(map(label_of, first[1:]))
         if labelled or (mirrored and (width > 3 or not grid.is_number(rows[0], 0))):
             header, rows, labelled = rows[0], rows[1:], True
     if len(rows) != width - labelled:
         raise grid.fault(f"expected a square matrix, found {len(rows)} rows of {width - labelled} numbers.")
     values = np.array([[grid.number(row, place) for place in range(labelled, width)] for row in rows])
-    across = [] if header is None else [_label(cell) for cell in grid.rows[header] if cell != ""][-len(rows) :]
-    down = [_label(grid.rows[row][0]) for row in rows] if labelled else []
+    across = [] if header is None else [label_of(cell) for cell in grid.rows[header] if cell != ""][-len(rows) :]
+    down = [label_of(grid.rows[row][0]) for row in rows] if labelled else []
     if down and are_placeholders(down) and len(across) == len(down) and not order_of(across, down):
         down = []  # only the rows' index
     if down and across:
@@ -99,6 +103,8 @@ def read_counts(
 
 def matched(what: str, labels: Sequence[str], groups: Sequence[str]) -> list[int] | None:
     """Where each group stands among a file's labels; None if they go by position. Warns unless that is plain."""
+    if list(labels) == list(groups):
+        return list(range(len(groups)))
     order = order_of(labels, groups)
     if order and order != sorted(order) and sorted(labels) != sorted(groups):
         label, group = next((labels[k], name) for k, name in zip(order, groups, strict=True) if labels[k] != name)
@@ -127,23 +133,6 @@ def _part(grid: Grid, rows: Sequence[int], places: Sequence[int]) -> Grid:
         raise grid.fault("found no rows of numbers.")
     cells = [[grid.rows[row][k] for k in places] for row in rows]
     return dataclasses.replace(grid, rows=cells, lines=[grid.lines[row] for row in rows])
-
-
-def _long_matrix(columns: Columns, source: str, target: str, weight: str) -> tuple[list[str], Array]:
-    """A pair of groups without a row has no contacts."""
-    grid, pairs = columns.grid, dict[tuple[str, str], int]()
-    for row in range(columns.header + 1, len(grid.rows)):
-        pair = _label(columns.cell(row, source)), _label(columns.cell(row, target))
-        if (other := pairs.setdefault(pair, row)) != row:
-            both = f"lines {grid.lines[other]} and {grid.lines[row]} are both for {pair[0]} with {pair[1]}"
-            raise grid.fault(f"{both}.{columns.how_to_choose(other, row)}")
-    labels = _distinct(grid, list(dict.fromkeys(label for side in zip(*pairs, strict=True) for label in side)))
-    places = {label: k for k, label in enumerate(labels)}
-    grid.check_size(len(labels) ** 2)
-    values = np.zeros((len(labels), len(labels)))
-    for (one, other_group), row in pairs.items():
-        values[places[one], places[other_group]] = columns.number(row, weight)
-    return labels, values
 
 
 def _without_margins(grid: Grid) -> Grid:
@@ -192,7 +181,7 @@ def _along_a_row(grid: Grid, row: int) -> tuple[list[str], list[float]]:
         if named := [k for k in aside if above[k] != ""]:
             note_warning(f"The column {shown(above[named[0]])} of {grid.path.name} is no group, and is left out.")
         places = [k for k in places if k not in aside and (cells[k] != "" or above[k] != "")]
-    labels = [_label(above[k]) for k in places]
+    labels = [label_of(above[k]) for k in places]
     return labels if all(labels) else [], [grid.number(row, k) for k in places]
 
 
@@ -217,8 +206,9 @@ def _down_a_column(grid: Grid, rows: list[int], column: Any) -> tuple[list[str],
     choices = words or [k for k in others if len(others) == 1 or _counts_up(cells[k])][::-1]
     choices += [k for k in others if k not in words and _counts_up(cells[k])][::-1]
     best = max(choices, key=lambda k: len(set(cells[k])), default=None)
-    labels = [] if best is None else [_label(grid.rows[row][best]) for row in rows]
-    if header is not None and (twice := [k for k, label in enumerate(labels) if label and label in labels[:k]]):
+    labels = [] if best is None else [label_of(grid.rows[row][best]) for row in rows]
+    firsts = {label: k for k, label in reversed(list(enumerate(labels)))}
+    if header is not None and (twice := [k for k, label in enumerate(labels) if label and firsts[label] < k]):
         other = rows[labels.index(labels[twice[0]])]
         known = {str(grid.rows[header][k]): grid.key for k in counts if grid.rows[header][k] != ""}
         hint = Columns(grid, known, header).how_to_choose(other, rows[twice[0]])
@@ -233,7 +223,7 @@ def _counts_among(grid: Grid, numeric: list[int], titles: Mapping[int, str], cel
         raise grid.fault(f"found no column of counts, only {shown([titles[k] for k in numeric])}.")
     if len(cells) == 2 or len(left) == 1:
         return left[-1]
-    left = [k for k in left if not are_placeholders(list(map(_label, cells[k])))] or left
+    left = [k for k in left if not are_placeholders(list(map(label_of, cells[k])))] or left
     left = [k for k in left if not _is_year(cells[k])] or left
     left = [k for k in left if not (titles[k] and _CORNER.fullmatch(titles[k]))] or left
     if len(left) > 1 and len(named := [k for k in left if _COUNT.fullmatch(titles[k])]) == 1:
@@ -290,23 +280,14 @@ def _body(grid: Grid, least: int) -> list[int]:
 
 def _counts_up(cells: list[Any]) -> bool:
     """Whether these are whole numbers that rise, as an index or a list of ages does."""
-    labels = [_label(cell) for cell in cells]
+    labels = [label_of(cell) for cell in cells]
     return all(label.isdecimal() for label in labels) and all(int(a) < int(b) for a, b in itertools.pairwise(labels))
 
 
 def _is_year(cells: list[Any]) -> bool:
     """Whether several cells all hold one year."""
-    labels = set(map(_label, cells))
+    labels = set(map(label_of, cells))
     return len(cells) > 1 and len(labels) == 1 and bool(re.fullmatch(r"(19|20)\d\d", labels.pop()))
-
-
-def _label(cell: Any) -> str:
-    """A cell as a group's name, in which square brackets cannot stand."""
-    if isinstance(cell, dt.date):
-        # A spreadsheet makes 9 May or 5 September of the band 5-9, and 1 October 2014 of 10-14.
-        ends = (cell.month, cell.year % 100) if cell.day == 1 and 12 < cell.year % 100 < 20 else (cell.month, cell.day)
-        return f"{min(ends)}-{max(ends)}"
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", str(cell)).replace("[", "(").replace("]", ")")
 
 
 def _distinct(grid: Grid, labels: list[str]) -> list[str]:

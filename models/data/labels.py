@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -48,3 +49,12 @@ def are_placeholders(labels: Sequence[str]) -> bool:
     """Whether labels only count the groups, as 0, 1, 2 and X1, X2, X3 do."""
     counts = [int(match[1]) if (match := _PLACEHOLDER.fullmatch(label)) else None for label in labels]
     return any(counts == list(range(first, first + len(labels))) for first in (0, 1))
+
+
+def label_of(cell: Any) -> str:
+    """A cell as a group's name, in which square brackets cannot stand."""
+    if isinstance(cell, dt.date):
+        # A spreadsheet makes 9 May or 5 September of the band 5-9, and 1 October 2014 of 10-14.
+        ends = (cell.month, cell.year % 100) if cell.day == 1 and 12 < cell.year % 100 < 20 else (cell.month, cell.day)
+        return f"{min(ends)}-{max(ends)}"
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", str(cell)).replace("[", "(").replace("]", ")")

@@ -61,7 +61,7 @@ def integrate(
         reset_at = dict(zip(np.searchsorted((times[1:] + times[:-1]) / 2, resets[0]).tolist(), resets[1], strict=True))
 
     stepper.begin(symbols.values(model), tolerance, stop - start, steps)
-    current = np.concatenate([symbols.encode(state), np.zeros(len(integrands))])
+    current = np.concatenate([symbols.encode(state), np.zeros(stepper.quadratures)])
     switching = Switching(hybrid, _due(model, driven, times)) if hybrid else None
     breaks, pieces = [times[:1]], []
     with warnings.catch_warnings():

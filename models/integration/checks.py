@@ -19,6 +19,7 @@ from .trajectory import Trajectory
 _CANCELLED = 1e-4
 # A drift of the total is judged against the smallest compartment, but against no less than this share of the total.
 _SMALLEST_PART = 1e-3
+_MOST_CAUTIONS = 5  # since what happens in one group may happen in thousands
 
 
 def sanity(trajectory: Trajectory, tolerance: float = 1e-7) -> list[Check]:
@@ -50,10 +51,11 @@ def cautions(trajectory: Trajectory, tolerance: float = 1e-7) -> tuple[str, ...]
     negative = _scaled(trajectory, model.states, values, np.minimum(values, 0), tolerance) > tolerance
     return tuple(
         f"The states keep their total like compartments, "
-        f"but {name} turns negative at t = {times[negative[:, k]][0]:.4g}."
+        f"but {name} turns negative at t = {times[negative[:, k]][0]:.4g}. "
+        f"Nothing asks for {model.structure.axis.split(name)[0]} >= 0."
         for k, name in enumerate(model.states)
         if negative[:, k].any()
-    )
+    )[:_MOST_CAUTIONS]
 
 
 def agreement(one: Trajectory, other: Trajectory, tolerance: float) -> Check:

@@ -17,6 +17,7 @@ from ..errors import InputError, choice, listed, number, table
 
 MAX_SCHEDULE_POINTS = 20_000
 _WRITTEN_OUT = 400
+_GATHERED = 2**20  # coefficients, beyond which a copy for each time costs more than a loop over the pieces
 
 
 @functools.cache
@@ -68,6 +69,11 @@ class Curve:
         start, stop = self.breaks[piece], self.breaks[piece + 1]
         place = np.clip(2 * (times - start) / (stop - start) - 1, -1, 1)
         basis = np.cos(np.arccos(place)[..., None] * np.arange(self.degree + 1))
+        if piece.size * self.coefficients[0].size > _GATHERED:
+            values = np.empty((*times.shape, self.coefficients.shape[2]))
+            for k in np.unique(piece):
+                values[piece == k] = basis[piece == k] @ self.coefficients[k]
+            return values
         return np.einsum("...d,...dc->...c", basis, self.coefficients[piece])
 
     def on(self, breaks: Array, nodes: Any) -> Array:

@@ -14,6 +14,7 @@ from ..compiled import Array, Buffered, column
 from ..dynamics import Dynamics
 from ..errors import SolveError
 from ..expressions import Expression
+from ..structure import Structure
 from .curves import lobatto, spread, to_chebyshev
 
 MAX_STEPS = 2_000_000
@@ -21,10 +22,27 @@ _DEGREE = 12
 _NODES = lobatto(_DEGREE)
 FIT = to_chebyshev(tuple(_NODES))  # from a piece's values to its coefficients
 _MAX_PIECES = 50_000
+_DENSE = 300  # unknowns, beyond which a full Jacobian by differences costs more than it saves
+_WIDEST = 40  # diagonals on each side, which bound the memory of a banded one
 
 
 class _Undefined(Exception):
     pass
+
+
+def _banded(structure: Structure, quadratures: int) -> tuple[Any, int | None]:
+    """The order in which LSODA sees the unknowns, and the half-width of its Jacobian; None for a full one.
+
+    With each group's states side by side, a band holds all that happens within a group. What it leaves out slows
+    the corrector's convergence, and does not touch the control of the error.
+    """
+    size = len(structure.states) + quadratures
+    if size <= _DENSE:
+        return slice(None), None
+    groups = np.full(size, structure.axis.size)
+    for places in structure.places.values():
+        groups[places] = np.arange(len(places))
+    return np.argsort(groups, kind="stable"), min(len(structure.equations) - 1, _WIDEST)
 
 
 class Stepper:
@@ -34,8 +52,12 @@ class Stepper:
 
     def __init__(self, symbols: Dynamics, integrands: Sequence[Expression], degree: int, sides: Any = None) -> None:
         self.symbols = symbols
-        self.names = [f"the equation for {name}" for name in symbols.states] + [f.key or f.text for f in integrands]
-        rhs = column([symbols.rhs, *(symbols.speed * symbols.of(integrand) for integrand in integrands)])
+        gains = [symbols.speed * symbols.each(integrand) for integrand in integrands]
+        self.names = [f"the equation for {name}" for name in symbols.states]
+        self.names += [f.key or f.text for f, gain in zip(integrands, gains, strict=True) for _ in range(gain.numel())]
+        self.quadratures = len(self.names) - len(symbols.states)
+        self._order, self._band = _banded(symbols.structure, self.quadratures)
+        rhs = column([symbols.rhs, *gains])
         self.timed = not ca.jacobian(rhs, symbols.t).is_zero()
         # A state with no constant source can dwindle to almost nothing and grow back, so its relative error matters.
         sourceless = ca.substitute(symbols.rhs, symbols.z, ca.SX.zeros(symbols.z.shape))
@@ -43,7 +65,7 @@ class Stepper:
         self.dwindles[: len(symbols.states)] = [
             sourceless[k].is_zero() and not c for k, c in enumerate(symbols.coordinates)
         ]
-        self.logarithmic = np.array([*map(bool, symbols.coordinates), *(False for _ in integrands)])
+        self.logarithmic = np.array([*map(bool, symbols.coordinates), *[False] * self.quadratures])
 
         elapsed, ends = ca.SX.sym("elapsed"), ca.SX.sym("ends", 2)
         drive = ca.SX.sym("drive", len(symbols.inputs), degree + 1)
@@ -56,7 +78,7 @@ class Stepper:
         time = ca.fmin(ca.fmax(ends[0] + elapsed, ends[0] + margin), ends[1] - margin)
         self._given = ca.vertcat(time, drive @ column(basis[: degree + 1]))
         rhs = self.within(rhs)
-        point = ca.vertcat(symbols.z, ca.SX.sym("integral", len(integrands)))
+        point = ca.vertcat(symbols.z, ca.SX.sym("integral", self.quadratures))
         self.arguments = arguments = [
             elapsed,
             point,
@@ -106,16 +128,16 @@ class Stepper:
         from scipy.integrate import odeint
 
         (elapsed, point, *_), (slope, total), run = self.rhs.inputs, self.rhs.outputs, self.rhs.run
-        calls, instead = itertools.count(), self.instead
+        calls, instead, order = itertools.count(), self.instead, self._order
         budget = 3 * (self.most - self.steps)
 
         def rhs(y: Array, t: float) -> Array:
-            point[:] = y
+            point[order] = y
             elapsed[0] = t
             run()
             if not math.isfinite(total[0]) or next(calls) > budget:
                 raise _Undefined
-            return instead() if instead else slope
+            return (instead() if instead else slope)[order]
 
         times = np.concatenate([cuts[:1], spread(cuts, _NODES[1:]).ravel()])
         times[-1] = cuts[-1]
@@ -125,10 +147,12 @@ class Stepper:
         try:
             flat, report = odeint(
                 rhs,
-                state,
+                state[order],
+                ml=self._band,
+                mu=self._band,
                 times,
                 rtol=self.tolerance,
-                atol=(floor := np.where(tight, floor * 1e-60, floor)),
+                atol=(floor := np.where(tight, floor * 1e-60, floor))[order],
                 tcrit=times[-1:],
                 # An explicit function of time may hide a narrow pulse that long steps would miss.
                 hmax=self.span / (2000 if self.tolerance < 1e-8 else 200) if self.timed else 0.0,
@@ -143,6 +167,7 @@ class Stepper:
             return self._run(left, cuts, state)
         if failed:
             raise SolveError(self._explain(left + elapsed[0], point, slope))
+        flat[:, order] = flat.copy()
         index = _DEGREE * np.arange(len(cuts) - 1)[:, None] + np.arange(_DEGREE + 1)
         return flat[index], np.diff(report["nst"][_DEGREE - 1 :: _DEGREE], prepend=0), floor
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,13 +14,17 @@ import numpy as np
 from ..compiled import Array, Kernel, column, compiled
 from ..dynamics import Dynamics, dynamics
 from ..errors import InputError
-from ..expressions import Expression, Name, Over
+from ..expressions import Call, Expression, Name, Over
 from ..model import Model
 from ..results import Table
+from .breakpoints import merge
+from .columns import maxima
 from .curves import Curve, spread
 from .surfaces import Log
 
 _DRAWN = 2000  # switches that a table shows exactly
+_CELLS = 500_000  # in a table of many groups, which gets fewer times in place of more cells
+_FEWEST_TIMES = 21
 
 
 class Peak(NamedTuple):
@@ -77,7 +82,7 @@ class Trajectory:
         return [inside[..., None], z, u, self.constants]
 
     def evaluate(self, formulas: Sequence[Expression], times: Any, near: Any = None) -> Array:
-        """The formulas at these times, along a new last axis."""
+        """The formulas at these times, along a new last axis. One that differs by group has an entry for each."""
         kernel, used = _sampler(self.symbols, tuple(formulas))
         return kernel(*self.arguments(times, near, used))[0]
 
@@ -97,7 +102,9 @@ class Trajectory:
         slack = 1e-9 * (self.stop - self.start)
         if not np.all((times >= self.start - slack) & (times <= self.stop + slack)):
             raise InputError("times", f"the solution is known from {self.start:g} to {self.stop:g} only.")
-        return self.evaluate([Expression.read("expression", expression, (Over.GROUPS,))], times)[..., 0]
+        formula = Expression.read("expression", expression, (Over.GROUPS,))
+        self.symbols.of(formula)
+        return self.evaluate([formula], times)[..., 0]
 
     def scan(self, formulas: Sequence[Expression], points: int = 17) -> tuple[Array, Array]:
         """Times (pieces, points) that cover each piece from end to end, and the formulas there."""
@@ -127,13 +134,71 @@ class Trajectory:
         flat_times, flat_heights = grid.reshape(len(formulas), -1), heights.reshape(len(formulas), -1)
         return [Peak(float(flat_heights[k, top[k]]), float(flat_times[k, top[k]])) for k in which]
 
+    def maxima(self, formulas: Sequence[Expression], cuts: Any = None) -> tuple[Array, Array]:
+        """The maxima of formulas in every group, and their times, between each two `cuts`: (stretches, entries).
+
+        By default the whole run is one stretch. A maximum is NaN if the formula is ever undefined.
+        """
+        cuts = self.path.breaks[[0, -1]] if cuts is None else cuts
+        ends = merge(self.start, self.stop, self.path.breaks, cuts)
+        width = sum(self.symbols.each(formula).numel() for formula in formulas)
+        tops, times = np.full((len(cuts) - 1, width), -np.inf), np.zeros((len(cuts) - 1, width))
+        for left, right in itertools.pairwise(ends):
+            top, when = maxima(functools.partial(self.evaluate, formulas), left, right)
+            k = np.searchsorted(cuts, (left + right) / 2) - 1
+            times[k] = np.where((top <= tops[k]) | np.isnan(tops[k]), times[k], when)
+            tops[k] = np.maximum(tops[k], top)
+        return tops, times
+
+    def population(self) -> dict[str, Any]:
+        """For results: the `groups`, and as `totals` the `final` value and the `peak` of each mean over them."""
+        if not (groups := self.model.structure.axis.groups):
+            return {}
+        means = [Expression.of(Call("mean", (Name(stem),))) for stem in self._stems]
+        last = self.evaluate(means, self.stop, self.path.breaks[-2:].mean()).tolist()
+        tops, times = (part[0].tolist() for part in self.maxima(means))
+        return {
+            "groups": groups,
+            "totals": {
+                "final": dict(zip(self._stems, last, strict=True)),
+                "peak": {s: Peak(*peak)._asdict() for s, *peak in zip(self._stems, tops, times, strict=True)},
+            },
+        }
+
+    def tables(self) -> dict[str, Table]:
+        """The `trajectory` and, with groups, their `totals`."""
+        return {"trajectory": self.table()} | ({"totals": self.totals()} if self.model.structure.axis.groups else {})
+
+    def totals(self) -> Table:
+        """Over time, the population's mean of each state, output and input."""
+        structure, times = self.model.structure, self.times()
+        inputs = (structure.axis.split(name)[0] for names in self.inputs for name in names)
+        stems = list(dict.fromkeys([*self._stems, *inputs]))
+        means = [Expression.of(Call("mean", (Name(stem),))) for stem in stems]
+        values = np.concatenate([self.evaluate(means, part, self._just_after(part)) for part in np.array_split(times, 8)])
+        return {"t": times} | dict(zip(stems, values.T, strict=True))
+
+    @property
+    def _stems(self) -> list[str]:
+        structure = self.model.structure
+        return [*structure.equations, *structure.outputs, *structure.axis.mixing, *structure.axis.totals]
+
+    def _just_after(self, times: Array) -> Array:
+        """A time that is a break but for rounding belongs to the piece that starts there."""
+        return np.minimum(times + 2e-9 * (self.stop - self.start), self.stop - 1e-12 * (self.stop - self.start))
+
     def final(self) -> dict[str, float]:
         values = self.evaluate(self._formulas(self.names), self.stop, self.path.breaks[-2:].mean())
         values[: len(self.model.states)] = self.symbols.decode(self.last[: len(self.model.states)])
         return dict(zip(self.names, values.tolist(), strict=True))
 
     def peak(self) -> dict[str, Peak]:
-        return dict(zip(self.names, self.peaks(self._formulas(self.names)), strict=True))
+        if not self.model.structure.axis.many:
+            return dict(zip(self.names, self.peaks(self._formulas(self.names)), strict=True))
+        tops, times = self.maxima(self._formulas(self._stems))
+        peaks = map(Peak, tops[0].tolist(), times[0].tolist())
+        found = dict(zip(self.model.structure.flat(self._stems), peaks, strict=True))
+        return {name: found[name] for name in self.names}
 
     def events(self) -> list[dict[str, Any]]:
         """The `name` and `time` of each firing, and the `groups` in which it fired if its condition is theirs."""
@@ -158,11 +223,10 @@ class Trajectory:
 
     def table(self, times: Array | None = None) -> Table:
         """Time, states, outputs and inputs."""
-        times = self.times() if times is None else times
         names = [*self.names, *(name for names in self.inputs for name in names)]
-        # A time that is a break but for rounding belongs to the piece that starts there.
-        near = np.minimum(times + 2e-9 * (self.stop - self.start), self.stop - 1e-12 * (self.stop - self.start))
-        values = self.evaluate(self._formulas(names), times, near)
+        if times is None and len(times := self.times()) * len(names) > _CELLS and self.model.structure.axis.many:
+            times = np.linspace(self.start, self.stop, max(_FEWEST_TIMES, _CELLS // len(names)))
+        values = self.evaluate(self._formulas(names), times, self._just_after(times))
         return {"t": times} | dict(zip(names, values.T, strict=True))
 
     @staticmethod
@@ -173,7 +237,7 @@ class Trajectory:
 @compiled
 def _sampler(symbols: Dynamics, formulas: tuple[Expression, ...]) -> tuple[Kernel, list[int]]:
     """The formulas as a function of only the states that they use, and which those are."""
-    values = column(map(symbols.of, formulas))
+    values = column(map(symbols.each, formulas))
     free = {symbol.element_hash() for symbol in ca.symvar(values)}
     used = [k for k, mark in enumerate(symbols.marks) if mark in free]
     return Kernel([symbols.t, ca.vec(symbols.z[used]), symbols.u, symbols.p], [values]), used

@@ -9,22 +9,40 @@ from __future__ import annotations
 from math import inf
 from typing import Any
 
+from ..groups import GroupedModel
 from ..model import Model, Parameter
 
 __all__ = ["infodemic"]
 
+_EQUATIONS = {
+    "SG": "gamma*IG - phi*SG - chi*SG*IB - mu*SG*B",
+    "SB": "gamma*IB + mu*SG*B - chihat*SB*IB",
+    "IB": "IB*(chihat*SB + (1 - delta)*chi*V - gamma - eps*G)",
+    "V": "phi*SG - (1 - delta)*chi*V*IB",
+    "phi": "m*phi*(1 - phi)*incentive",
+}
+# In a group, infection, rumour and education come from those whom one meets. Uptake is imitated within the group.
+_MET = {"met_IB": "IB", "met_B": "B", "met_G": "G"}
+_IN_GROUPS = _EQUATIONS | {
+    "SG": "gamma*IG - phi*SG - chi*SG*met_IB - mu*SG*met_B",
+    "SB": "gamma*IB + mu*SG*met_B - chihat*SB*met_IB",
+    "IB": "met_IB*(chihat*SB + (1 - delta)*chi*V) - IB*(gamma + eps*met_G)",
+    "V": "phi*SG - (1 - delta)*chi*V*met_IB",
+}
 
-def infodemic(**parameters: Any) -> Model:
+
+def infodemic(*, groups: Any = None, contacts: Any = None, population: Any = None, **parameters: Any) -> Model:
     """Epidemic, misinformation and a vaccination game ("Co-evolution of Pandemic and Infodemic")."""
+    if groups is None and contacts is None and population is None:
+        return _model(_EQUATIONS).with_parameters(parameters)
+    model = GroupedModel(_model(_IN_GROUPS), groups, contacts=contacts, population=population, mixing=_MET)
+    return model.with_parameters(parameters)
+
+
+def _model(equations: dict[str, str]) -> Model:
     return Model(
         name="infodemic",
-        equations={
-            "SG": "gamma*IG - phi*SG - chi*SG*IB - mu*SG*B",
-            "SB": "gamma*IB + mu*SG*B - chihat*SB*IB",
-            "IB": "IB*(chihat*SB + (1 - delta)*chi*V - gamma - eps*G)",
-            "V": "phi*SG - (1 - delta)*chi*V*IB",
-            "phi": "m*phi*(1 - phi)*incentive",
-        },
+        equations=equations,
         outputs={
             "IG": "1 - SG - SB - IB - V",
             "I": "IG + IB",
@@ -60,4 +78,4 @@ def infodemic(**parameters: Any) -> Model:
             "incentive": "incentive to vaccinate",
             "Re": "effective reproduction number",
         },
-    ).with_parameters(parameters)
+    )

@@ -11,6 +11,7 @@ from math import inf
 from typing import Any
 
 from ..errors import choice
+from ..groups import GroupedModel
 from ..model import Model, Parameter
 
 __all__ = ["sis_persuasion"]
@@ -22,17 +23,25 @@ _DYNAMICS = {
 }
 
 
-def sis_persuasion(*, dynamics: str = "logit", **parameters: Any) -> Model:
+def sis_persuasion(
+    *, dynamics: str = "logit", groups: Any = None, contacts: Any = None, population: Any = None, **parameters: Any
+) -> Model:
     """SIS epidemic in which a signal about one's own state sways the choice to protect (Maitra, Hota and Paré)."""
-    return _model(_DYNAMICS[choice("model.dynamics", "dynamics", dynamics, _DYNAMICS)]).with_parameters(parameters)
+    revision = _DYNAMICS[choice("model.dynamics", "dynamics", dynamics, _DYNAMICS)]
+    if groups is None and contacts is None and population is None:
+        return _model(revision, grouped=False).with_parameters(parameters)
+    member = _model(revision, grouped=True)
+    model = GroupedModel(member, groups, contacts=contacts, population=population, mixing={"force": "b*y"})
+    return model.with_parameters(parameters)
 
 
 @functools.cache
-def _model(revision: str) -> Model:
+def _model(revision: str, grouped: bool) -> Model:
+    """In a group, the force of infection b*y is that of the people whom one meets."""
     return Model(
         name="sis-persuasion",
         equations={
-            "y": "((1 - y)*a*b - gamma)*y",
+            "y": "(1 - y)*a*force - gamma*y" if grouped else "((1 - y)*a*b - gamma)*y",
             "zS": revision.format(x="S"),
             "zI": revision.format(x="I"),
         },
@@ -42,7 +51,7 @@ def _model(revision: str) -> Model:
             # The 1e-30 gives qS = 0 and qI = 1 for a signal that is never sent.
             "qS": "(1 - mu_I)*y/((1 - mu_I)*y + mu_S*(1 - y) + 1e-30)",
             "qI": "1 - (1 - mu_S)*(1 - y)/(mu_I*y + (1 - mu_S)*(1 - y) + 1e-30)",
-            "risk": "(1 - alpha)*L*b*y",
+            "risk": "(1 - alpha)*L*force" if grouped else "(1 - alpha)*L*b*y",
             "dU_S": "(1 - qS)*risk + qS*C_U - C_P",
             "dU_I": "(1 - qI)*risk + qI*C_U - C_P",
         },

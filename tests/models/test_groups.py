@@ -33,7 +33,7 @@ def test_weights_come_from_contacts_and_counts():
         ({"population": [0.3, 0.3]}, "sum to 0.6"),
         ({"population": [30, 0]}, "nobody in it"),
         ({"population": [3, 3], "m": [0.5, 0.5]}, "already comes from"),
-        ({"population": [3] * 501}, "500 groups"),
+        ({"population": [3] * 10_001}, "10000 groups"),
         ({"betta": 1}, "Did you mean 'beta'"),
     ],
 )

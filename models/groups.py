@@ -63,7 +63,7 @@ class GroupedModel(Model):
         self.derived = ("m",) * (population is not None) + ("w",) * (contacts is not None)
         if population is not None:
             counts = self._array("model.population", population, 1)
-            self.m = self._shares("model.population", counts / (counts.sum() if counts.max() > 1 else 1), 1e-3)
+            self.m = self._shares("model.population", counts / (counts.sum() if counts.max() >= 1 else 1), 1e-3)
         self._contacts = None if contacts is None else self._matrix("model.contacts", contacts)
         self.mixing = self._formulas("model.mixing", mixing, ())
         self.totals = self._formulas("model.totals", totals, ACROSS)

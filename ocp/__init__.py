@@ -2,7 +2,7 @@
 
 from . import estimation
 from .control.comparison import compare
-from .control.methods import Collocation, Method, MultipleShooting
+from .control.methods import Collocation, Method, MultipleShooting, ReducedSpace
 from .control.problem import Control, Problem
 from .control.receding import ClosedLoop, RecedingHorizon
 from .control.solution import Solution
@@ -17,6 +17,7 @@ __all__ = [
     "MultipleShooting",
     "Problem",
     "RecedingHorizon",
+    "ReducedSpace",
     "Solution",
     "Solver",
     "compare",

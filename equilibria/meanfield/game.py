@@ -16,6 +16,7 @@ from ...models.groups import UNBOUNDED, GroupedModel
 from ...models.model import Model, check_name
 
 MAX_CONTROLS = 50
+MAX_GROUPS = 500
 
 
 class Game:
@@ -37,6 +38,8 @@ class Game:
     ) -> None:
         self.model, self.horizon = GroupedModel.of(model), positive("problem.horizon", horizon)
         model.refuse_events("a mean field game")
+        if self.model.size > MAX_GROUPS:
+            raise InputError("model.groups", f"a game takes up to {MAX_GROUPS} groups, not {self.model.size}.")
         member = self.model.member
         self.places = tuple(state for state in member.states if any(state in move for move in member.rates))
         if not self.places:

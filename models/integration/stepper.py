@@ -148,9 +148,9 @@ class Stepper:
             flat, report = odeint(
                 rhs,
                 state[order],
+                times,
                 ml=self._band,
                 mu=self._band,
-                times,
                 rtol=self.tolerance,
                 atol=(floor := np.where(tight, floor * 1e-60, floor))[order],
                 tcrit=times[-1:],

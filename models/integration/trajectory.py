@@ -175,7 +175,9 @@ class Trajectory:
         inputs = (structure.axis.split(name)[0] for names in self.inputs for name in names)
         stems = list(dict.fromkeys([*self._stems, *inputs]))
         means = [Expression.of(Call("mean", (Name(stem),))) for stem in stems]
-        values = np.concatenate([self.evaluate(means, part, self._just_after(part)) for part in np.array_split(times, 8)])
+        values = np.concatenate(
+            [self.evaluate(means, part, self._just_after(part)) for part in np.array_split(times, 8)]
+        )
         return {"t": times} | dict(zip(stems, values.T, strict=True))
 
     @property

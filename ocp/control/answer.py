@@ -4,13 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...models.results import Certificate, Check, Optimality
+from ...models.results import Certificate, Check, Optimality, Table
 from .certificate import Trial
 from .plan import Iterate, Policy
+
+
+class Marginals(NamedTuple):
+    """What an optimum's multipliers say, with the user's sign: of constraints, states, constants and the design."""
+
+    shadow_prices: dict[str, float]
+    costates: Table
+    constants: dict[str, float]
+    design: list[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +35,7 @@ class Answer:
     warnings: tuple[str, ...] = ()
     method: Mapping[str, Any] = field(default_factory=dict)
     failure: tuple[str, str] | None = None
+    marginals: Marginals | None = None  # from a method that has no `iterate`
 
     @property
     def policy(self) -> Policy | None:

@@ -14,7 +14,7 @@ from ...models.errors import InputError, SolveError, number, shown, table
 from ...models.integration.breakpoints import merge
 from .certificate import VIOLATION, try_out
 from .methods import Method
-from .normal_form import normalise
+from .normal_form import normalise, written_out
 from .plan import Policy
 from .problem import Problem
 from .reductions import Reduction
@@ -37,7 +37,7 @@ def compare(solution: Solution, policies: Mapping[str, Any]) -> Solution:
         if design or solution.problem.controls
         else solution.problem
     )
-    reduction, method, others = Reduction(normalise(problem)), solution._settings, {}
+    reduction, method, others = Reduction(written_out(normalise(problem))), solution._settings, {}
     for name, source in table("problem.compare", policies).items():
         policy = read_comparison(problem, name, source) or _best_constant(problem, method)
         try:
@@ -77,7 +77,7 @@ def read_comparison(problem: Problem, name: str, source: Any) -> Policy | None:
 def _best_constant(problem: Problem, method: Method) -> Policy:
     """The best of a grid of constant policies, polished if its controls are continuous."""
     problem = dataclasses.replace(problem, windows=1)
-    form = Reduction(normalise(problem)).usual
+    form = Reduction(written_out(normalise(problem))).usual
     if form.design or form.hybrid:
         found = solve(problem, Method(solver=method.solver, tolerance=1e-4), strict=False)
         return found._need(found._policy)

@@ -77,4 +77,14 @@ class Collocation(Method):
             raise InputError("method.control_degree", f"must be below the degree, {self.degree}.")
 
 
-METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Method, MultipleShooting, Collocation)}
+@dataclass(frozen=True, kw_only=True)
+class ReducedSpace(Method):
+    """Single shooting with adjoint gradients, in which only the controls and the design are unknowns.
+
+    It suits many groups. `intervals` is the first number of periods in which controls without windows hold still.
+    """
+
+    name: ClassVar[str] = "reduced-space"
+
+
+METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Method, MultipleShooting, Collocation, ReducedSpace)}

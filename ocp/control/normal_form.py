@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from ...models.errors import InputError
 from ...models.expressions import Call, Constraint, Expression, Name, Node
 from ...models.integration.measures import is_measure, measures_in
 from ...models.model import Model
+from .by_group import each_group, means_of_measures
 from .problem import Controls, Problem
 
 _OFF_BOUNDARY = 1e-12  # of its guess: how near to zero a state that is followed in logarithms may start
@@ -95,11 +97,20 @@ def normalise(problem: Problem) -> NormalForm:
     return asked
 
 
+def written_out(asked: NormalForm) -> NormalForm:
+    """The same problem with one value for each constraint and each measure, as the full-space methods need."""
+    structure = asked.model.structure
+    objective = asked.objective.rewritten(lambda node: means_of_measures(node, structure))
+    path, constraints = (each_group(rules, structure) for rules in (asked.path, asked.constraints))
+    return dataclasses.replace(asked, objective=objective, path=path, constraints=constraints)
+
+
 def _with_choices(problem: Problem) -> tuple[Model, dict[str, Bounds]]:
     """The model with a constant for each design, and the designs by the names of those constants."""
     model, design, axis = problem.model, {}, problem.model.structure.axis
+    states = set(model.states)
     for k, (name, bounds) in enumerate(problem.design.items()):
-        if name not in problem.model.states:
+        if name not in states:
             design[name] = bounds
             continue
         if model.coordinates.get(name):

@@ -16,9 +16,9 @@ from ...models.errors import InputError, count, listed, number, positive, shown,
 from ...models.expressions import ZERO, Constraint, Expression, Over
 from ...models.groups import ACROSS
 from ...models.model import Model, check_name
+from .by_group import choices_by_group
 
-MAX_STATES = 300
-MAX_CONTROLS = 200
+MAX_CHOICES = 50_000  # controls, and as many designs, with each group's counted
 MAX_INTERVALS = 20_000
 MAX_LEVELS = 1000
 _ANY = (-math.inf, math.inf)
@@ -30,7 +30,7 @@ class Control:
     """The values that a control may take: an interval, or only its `levels` (a list, or a table of names and values).
 
     `rate` limits its change for each unit of time. `previous` is its value just before the start, to which that
-    limit then applies too.
+    limit then applies too. With `by_group`, each group has such a control of its own.
     """
 
     min: float = -math.inf
@@ -39,6 +39,7 @@ class Control:
     levels: Any = None
     rate: float = math.inf
     previous: float | None = None
+    by_group: bool = dataclasses.field(default=False, kw_only=True)
 
     @classmethod
     def read(cls, key: str, source: Any) -> Control:
@@ -124,7 +125,8 @@ class Problem:
         integral: Comparisons such as "v <= 10", in which each side that varies is integrated.
         start: The first time.
         parameters: Values for the model's parameters, and for names that only this problem uses.
-        design: Constants to choose, each with its bounds: parameters, or states for their initial values.
+        design: Constants to choose, each with its bounds: parameters, or states for their initial values. In a table
+            of bounds, here or for a control, `by_group=True` gives each group its own.
         minimize: An expression of measures, parameters, the design and `horizon`.
         maximize: The same, in place of `minimize`.
         constraints: Comparisons of such expressions. Read back, it holds `path`, `final` and `integral` too.
@@ -150,8 +152,6 @@ class Problem:
     def __post_init__(self, parameters: Mapping[str, Any] | None) -> None:
         if not isinstance(self.model, Model):
             raise InputError("model", f"expected a Model, got {shown(self.model)}.")
-        if len(self.model.states) > MAX_STATES:
-            raise InputError("model", f"optimal control takes up to {MAX_STATES} states, not {len(self.model.states)}.")
         if self.horizon is None:
             raise InputError("problem.horizon", "missing: give the length of time, or its bounds.")
         fields = vars(self)
@@ -195,25 +195,33 @@ class Problem:
     def _check_parameter(self, key: str, name: Any, used: list[str], role: str) -> None:
         model, axis = self.model, self.model.structure.axis
         computed = {"t", *model.structure.equations, *model.structure.outputs, *axis.mixing, *axis.totals}
-        known = [other for other in (*model.parameter_names, *used) if axis.split(other)[0] not in computed]
-        if (stem := axis.split(check_name(key, name))[0]) in computed:
+        if (stem := check_name(key, axis.split(str(name))[0])) in computed:
             raise InputError(key, f"{name} follows from the equations; {role}.")
-        if stem not in {axis.split(other)[0] for other in known}:
+        if stem not in self._parameter_stems and stem not in {axis.split(other)[0] for other in used}:
+            known = [other for other in (*model.parameter_names, *used) if axis.split(other)[0] not in computed]
             raise unknown(key, "parameter", name, known)
+
+    @functools.cached_property
+    def _parameter_stems(self) -> set[str]:
+        return {self.model.structure.axis.split(name)[0] for name in self.model.parameter_names}
 
     def _read_design(self, used: list[str]) -> dict[str, Bounds]:
         """Each with a guess: the one given, or else the nearest to the model's own value."""
-        model, design, given = self.model, {}, table("problem.design", self.design or {})
-        if len(given) > MAX_CONTROLS:
-            raise InputError("problem.design", f"expected up to {MAX_CONTROLS} design variables, got {len(given)}.")
+        model, design, given = self.model, {}, choices_by_group("problem.design", self.design, self.model.structure)
+        axis, states = model.structure.axis, set(model.states)
+        stems = {axis.split(name)[0] for name in self.controls}
+        levelled = any(control.levels for control in self.controls.values())
+        if len(given) > MAX_CHOICES:
+            raise InputError("problem.design", f"expected up to {MAX_CHOICES} design variables, got {len(given)}.")
         values = model.values_at_start() if given else {}
         for name, source in given.items():
             key = f"problem.design.{name}"
             bounds = Bounds.read(key, source)
-            if name in self.controls or any(control.levels for control in self.controls.values()):
-                other = "a control already" if name in self.controls else "not to be had beside a control with levels"
+            controlled = name in self.controls or name in stems or axis.split(name)[0] in self.controls
+            if controlled or levelled:
+                other = "a control already" if controlled else "not to be had beside a control with levels"
                 raise InputError(key, f"a design of {name} is {other}.")
-            if name in model.states:
+            if name in states:
                 low, high = (
                     number(key, end, *model.ranges.get(name, _ANY), infinite=True) for end in (bounds.min, bounds.max)
                 )
@@ -222,19 +230,21 @@ class Problem:
             else:
                 self._check_parameter(key, name, used, "a design must be a parameter, or a state for its initial value")
                 model.check_range(key, name, bounds.min, bounds.max)
-                low, high, own = bounds.min, bounds.max, values.get(name)
+                low, high, own = bounds.min, bounds.max, values.get(name, values.get(axis.split(name)[0]))
             guess = bounds.start if bounds.guess is not None or own is None else min(max(own, low), high)
             design[name] = Bounds(low, high, guess)
         return design
 
     def _read_controls(self, used: list[str]) -> Controls:
-        model, controls, given = self.model, Controls(), table("problem.controls", self.controls or {})
-        if len(given) > MAX_CONTROLS:
-            raise InputError("problem.controls", f"expected from 1 to {MAX_CONTROLS} controls, got {len(given)}.")
+        model, controls = self.model, Controls()
+        given = choices_by_group("problem.controls", self.controls, model.structure)
+        starting = {name for formula in model.initial.values() for name in formula.names} if given else set()
+        if len(given) > MAX_CHOICES:
+            raise InputError("problem.controls", f"expected from 1 to {MAX_CHOICES} controls, got {len(given)}.")
         for name, source in given.items():
             key = f"problem.controls.{name}"
             self._check_parameter(key, name, used, "a control must be a parameter")
-            if any(name in formula.names for formula in model.initial.values()):
+            if name in starting or model.structure.axis.split(name)[0] in starting:
                 raise InputError(key, f"an initial value uses {name}, so it cannot vary in time.")
             control = controls[name] = Control.read(key, source)
             model.check_range(key, name, control.min, control.max)

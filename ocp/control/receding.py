@@ -17,7 +17,7 @@ from .answer import Answer
 from .certificate import try_out
 from .following import follow
 from .methods import Method
-from .normal_form import normalise
+from .normal_form import normalise, written_out
 from .plan import Policy
 from .problem import Problem
 from .reductions import Reduction
@@ -130,7 +130,7 @@ class RecedingHorizon:
             }
         whole = world.changed(horizon=len(applied) * self.period, windows=len(applied))
         policy = Policy.steps(world.start + self.period * np.arange(len(applied) + 1), applied)
-        trial = try_out(Reduction(normalise(whole)), self.method.tolerance, policy)
+        trial = try_out(Reduction(written_out(normalise(whole))), self.method.tolerance, policy)
         claim = "A feedback policy whose every plan was verified; it is not optimal over the whole run."
         answer = Answer(trial, claim=claim, method={"name": "receding-horizon"}, failure=failure)
         outcome = solution_of(whole, self.method, answer)

@@ -19,6 +19,7 @@ from ...models.integration.breakpoints import timing_names
 from ...models.integration.trajectory import Peak, Trajectory
 from ...models.results import Result, Table
 from ..nlp.newton import solve_linear
+from .answer import Marginals
 from .methods import Method
 from .plan import Iterate, Policy, window_of
 from .problem import Problem
@@ -39,6 +40,7 @@ class Solution(Result):
     _policy: Policy | None = None
     _trajectory: Trajectory | None = None
     _iterate: Iterate | None = None
+    _marginals: Marginals | None = None
     # Other policies to show beside this one, by name: (cost, whether it is feasible, its trajectory).
     _others: Mapping[str, tuple[float, bool, Trajectory]] = field(default_factory=dict)
 
@@ -86,6 +88,8 @@ class Solution(Result):
     @property
     def costates(self) -> Table:
         """At each node `t` of the mesh, the derivative of the optimal objective to go with respect to each state."""
+        if self._marginals:
+            return self._marginals.costates
         iterate = self._multiplied()
         plan, mesh, states = iterate.plan, iterate.plan.policy.mesh, self.problem.model.states
         kernel, used = _state_slopes(plan.form.system.symbols, states)
@@ -98,6 +102,8 @@ class Solution(Result):
     @property
     def shadow_prices(self) -> dict[str, float]:
         """How fast the optimum improves as each constraint is loosened, or as an equality's right side rises."""
+        if self._marginals:
+            return self._marginals.shadow_prices
         iterate, checked = self._multiplied(), {check.name for check in self.certificate}
         asleep = [f"path {rule.text}" for rule in self.problem.path] + [
             rule.text for rule in self.problem.constraints.own
@@ -117,6 +123,10 @@ class Solution(Result):
 
         A design's is zero unless it is on a bound. A parameter that sets the day of a switch has one only if designed.
         """
+        if self._marginals:
+            known = self.problem.model.constants
+            constants = {name: slope for name, slope in self._marginals.constants.items() if name in known}
+            return constants | dict(zip(self.problem.design, self._marginals.design, strict=True))
         iterate = self._multiplied()
         form, symbols = iterate.plan.form, iterate.plan.form.system.symbols
         gradient = transcribe(self._settings, iterate.plan).sensitivity(iterate)
@@ -167,6 +177,7 @@ class Solution(Result):
                 "final": self.final,
                 "peak": {name: peak._asdict() for name, peak in self.peak.items()},
             }
+            found |= self._trajectory.population()
         if self._trajectory and self.problem.model.events:
             found["events"] = self.events
         if self._has_multipliers:
@@ -181,13 +192,14 @@ class Solution(Result):
     def tables(self) -> dict[str, Table]:
         if self._policy is None:
             return {}
-        found = {"trajectory": self._trajectory.table()} if self._trajectory else {}
+        found = self._trajectory.tables() if self._trajectory else {}
         if self.problem.controls:
             found["controls"] = {"t": self.times} | self.controls
         if self._has_multipliers:
             found["costates"] = self.costates
         if self._others:
-            parts = {name: trajectory.table() for name, (_, _, trajectory) in self._others.items()}
+            many = self.problem.model.structure.axis.many
+            parts = {name: run.totals() if many else run.table() for name, (_, _, run) in self._others.items()}
             policy = [name for name, part in parts.items() for _ in part["t"]]
             columns = next(iter(parts.values()))
             found["comparison"] = {"(policy)": policy} | {
@@ -215,7 +227,7 @@ class Solution(Result):
 
     @property
     def _has_multipliers(self) -> bool:
-        return bool(self._iterate and self._iterate.outcome.converged and self._trajectory)
+        return bool(self._marginals or (self._iterate and self._iterate.outcome.converged and self._trajectory))
 
     def _multiplied(self) -> Iterate:
         if not self._has_multipliers:

@@ -19,9 +19,11 @@ from .bolza import Bolza
 from .certificate import VIOLATION, ranges_left
 from .continuous import solve_continuous
 from .discrete import solve_levels
-from .methods import Collocation, Method
-from .normal_form import normalise
+from .methods import Collocation, Method, ReducedSpace
+from .normal_form import normalise, written_out
 from .problem import Problem
+from .reduced.scope import is_reduced
+from .reduced.solve import solve_reduced
 from .reductions import Reduction
 from .search.guesses import Guess
 from .solution import Solution
@@ -46,17 +48,22 @@ def solve(
     for key, value, kind in (("problem", problem, Problem), ("method", method or Method(), Method)):
         if not isinstance(value, kind):
             raise InputError(key, f"expected an ocp.{kind.__name__}, got {shown(value)}.")
-    reduction = Reduction(normalise(problem))
-    for name in reduction.unused:
-        raise InputError(f"problem.controls.{name}", f"no equation, cost or constraint depends on {name}.")
-    method = chosen(method or Method(), reduction.usual)
+    asked, method = normalise(problem), method or Method()
     if isinstance(guess, Solution):
         if list(guess.problem.controls) != list(problem.controls):
             names = ", ".join(guess.problem.controls)
             raise InputError("guess", f"it has the controls {names}, and the problem has others.")
         policy = guess._need(guess._policy)
-        design = [np.clip(guess.design.get(name, b.start), b.min, b.max) for name, b in problem.design.items()]
+        before = guess.design
+        design = [np.clip(before.get(name, b.start), b.min, b.max) for name, b in problem.design.items()]
         guess = Guess(policy.with_design(design), guess._iterate.plan.substeps if guess._iterate else None)
+    if is_reduced(asked, method):
+        method = ReducedSpace(**vars(method))
+        return solution_of(problem, method, solve_reduced(asked, method, guess)).conclude(watch, strict)
+    reduction = Reduction(written_out(asked))
+    for name in reduction.unused:
+        raise InputError(f"problem.controls.{name}", f"no equation, cost or constraint depends on {name}.")
+    method = chosen(method, reduction.usual)
     try:
         answer = _answer(reduction, method, guess, executor)
         # Ranges and dormant bounds seldom bind, so each enters the program only once an answer has broken it.
@@ -113,6 +120,7 @@ def solution_of(problem: Problem, method: Method, answer: Answer) -> Solution:
         _policy=policy,
         _trajectory=trial.trajectory if trial else None,
         _iterate=answer.iterate,
+        _marginals=answer.marginals,
     )
 
 

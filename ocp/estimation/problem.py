@@ -18,6 +18,7 @@ from ...models.model import Model
 
 MAX_ROWS = 100_000
 MAX_UNKNOWNS = 1000
+MAX_STATES = 2000
 LOSSES = ("squares", "log", "poisson", "negative-binomial")
 KINDS = ("level", "new", "change")
 
@@ -177,6 +178,8 @@ class Problem:
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
             raise InputError("model", f"expected a Model, got {shown(self.model)}.")
+        if len(self.model.states) > MAX_STATES:
+            raise InputError("model", f"a fit takes up to {MAX_STATES} states, not {len(self.model.states)}.")
         choice("problem.loss", "loss", self.loss, LOSSES)
         choice("problem.prediction", "prediction", self.prediction, ("rollout", "one-step"))
         observe = {

@@ -212,7 +212,7 @@ def test_matrices_in_long_format_and_with_margins(file):
     path = file(
         head, *(f"{c},overall,{pair},{n * k}" for k, c in enumerate(["AAA", "BBB"], 1) for pair, n in pairs.items())
     )
-    assert read_matrix("model.contacts", path, where={"iso3c": "BBB"})[1].tolist() == [[2, 4], [6, 8]]
+    assert read_matrix("model.contacts", path, where={"iso3c": "BBB"})[1].toarray().tolist() == [[2, 4], [6, 8]]
     with pytest.raises(InputError, match="iso3c = 'AAA'"):
         read_matrix("model.contacts", path)
     assert read_matrix("key", file(",a,b,Total", "a,1,2,3", "b,3,4,7", "Total,4,6,10"))[1].tolist() == [[1, 2], [3, 4]]

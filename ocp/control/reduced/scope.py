@@ -1,0 +1,80 @@
+"""Which problems the reduced-space method can take, and for which of them it is the better choice."""
+
+from __future__ import annotations
+
+from ....models.errors import InputError
+from ....models.expressions import Smoothness, reach, smoothness
+from ....models.integration.breakpoints import timing_names
+from ...solvers.catalogue import Solver
+from ..methods import Method, ReducedSpace
+from ..normal_form import NormalForm
+
+# What the methods take whose unknowns include the states: their time grows with the cube of these.
+FULL_SPACE_STATES = 300
+FULL_SPACE_CHOICES = 200
+MAX_UNKNOWNS = 1_000_000
+# From so many states, with so many controls and designs, the reduced space is the quicker.
+_MANY_STATES, _MANY_CHOICES = 30, 5
+
+
+def is_reduced(asked: NormalForm, method: Method) -> bool:
+    """Whether the reduced-space method is to run. Raises `InputError` if the method that must cannot."""
+    states, choices = len(asked.model.states), max(len(asked.controls), len(asked.design))
+    too_large = states > FULL_SPACE_STATES or choices > FULL_SPACE_CHOICES
+    size = f"{FULL_SPACE_STATES} states and {FULL_SPACE_CHOICES} controls or designs"
+    if type(method) not in (Method, ReducedSpace):
+        if too_large:
+            reason = f"{method.name} takes up to {size}, not {states} and {choices}; use {ReducedSpace.name}."
+            raise InputError("method.name", reason)
+        return False
+    needed = too_large or isinstance(method, ReducedSpace)
+    suits = states >= _MANY_STATES and choices >= _MANY_CHOICES and bool(asked.windows or not asked.controls)
+    if not (needed or suits):
+        return False
+    found = obstacle(asked) or _unusable_setting(method)
+    if found and needed:
+        other = f"Nor can the others: they take up to {size}." if too_large else "Use collocation."
+        raise InputError(found[0], f"the method {ReducedSpace.name} cannot honour {found[1]}. {other}")
+    return not found
+
+
+def obstacle(asked: NormalForm) -> tuple[str, str] | None:
+    """The key and the name of something in a problem that fixed steps and adjoints cannot honour."""
+    structure = asked.model.structure
+    goals = [*asked.goals, *(rule.excess for rule in asked.path)]
+    if asked.horizons.min < asked.horizons.max:
+        return "problem.horizon", "a free horizon"
+    if (asked.windows or 1) * len(asked.controls) + len(asked.design) > MAX_UNKNOWNS:
+        return "problem.windows", f"more than {MAX_UNKNOWNS} unknowns"
+    for name, control in asked.controls.items():
+        if control.levels:
+            return f"problem.controls.{name}", "a control with levels"
+    for event in structure.events:
+        if event.when:
+            return "model.events", f"the event '{event.name}', which waits for a condition"
+    designed = structure.depending_on(asked.design)
+    if timing := sorted(timing_names(structure, goals) & designed):
+        return "problem.design", f"a design that sets the time of a switch or a measure ({timing[0]})"
+    formulas = [*structure.equations.values(), *goals, *(f for e in structure.events for f in e.set.values())]
+    moving = structure.depending_on([*structure.equations, *asked.controls, *asked.design])
+    if smoothness(formulas, structure.definitions, moving) is Smoothness.JUMP:
+        return "model", "a formula that jumps with a state or a choice, as a comparison does"
+    return None
+
+
+def check_used(asked: NormalForm) -> None:
+    structure = asked.model.structure
+    formulas = [*structure.equations.values(), *asked.goals, *(rule.excess for rule in asked.path)]
+    used = reach([*formulas, *(f for event in structure.events for f in event.formulas)], structure.definitions)
+    for name in asked.controls:
+        if used.isdisjoint({name, structure.axis.split(name)[0], *structure.flat([name])}):
+            raise InputError(f"problem.controls.{name}", f"no equation, cost or constraint depends on {name}.")
+
+
+def _unusable_setting(method: Method) -> tuple[str, str] | None:
+    solver = Solver.read(method.solver)
+    if solver.name != Solver().name or solver.options:
+        return "method.solver", "another solver or its options, since it runs L-BFGS-B"
+    if method.control_degree:
+        return "method.control_degree", "controls that are polynomials"
+    return None

@@ -31,10 +31,10 @@ class GroupedModel(Model):
 
     A parameter or initial value may be a list with an entry for each group. The parameters `m` and `w` are the
     groups' shares of the population and their contact weights; `population` (counts) and `contacts` (the contacts of
-    one person of group k with group l, which may be a sparse matrix of SciPy's) give them instead. `mixing` maps a name to what people pass on: with
-    `Z = "I"`, group k meets Z = sum over l of w[k,l] m[l] I[l]. `totals` names expressions of the whole population,
-    in which `mean(...)` and `variance(...)` run over the groups. `behaviour` holds the `controls`, `running_cost` and
-    `terminal_cost` that a game takes unless it is given others.
+    one person of group k with group l, which may be a sparse matrix of SciPy's) give them instead. `mixing` maps a
+    name to what people pass on: with `Z = "I"`, group k meets Z = sum over l of w[k,l] m[l] I[l]. `totals` names
+    expressions of the whole population, in which `mean(...)` and `variance(...)` run over the groups. `behaviour`
+    holds the `controls`, `running_cost` and `terminal_cost` that a game takes unless it is given others.
 
     Every verb takes it, and knows one group's state, output or parameter by a name such as I[old].
     """
@@ -99,7 +99,7 @@ class GroupedModel(Model):
             entries = weights[rows, columns] if len(rows) else np.zeros(0)
             edges = tuple(tuple(array.tolist()) for array in (rows, columns, entries))
         shares = tuple(self.m.tolist())
-        axis = Axis(self.groups, shares, *edges, Frozen(self.mixing), Frozen(self.totals), self._shared)  # type: ignore[call-arg, arg-type]
+        axis = Axis(self.groups, shares, *edges, Frozen(self.mixing), Frozen(self.totals), self._shared)  # type: ignore[call-arg]
         lists = {
             name: tuple(None if isinstance(v, float) else v for v in values) for name, values in self.lists.items()
         }

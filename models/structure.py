@@ -24,8 +24,8 @@ FEW_GROUPS = 7  # as many as a figure has colours
 class Axis(Hashed):
     """The groups, their `shares` of the population, and the nonzero `weights` with which row meets column.
 
-    Without names there is one group, and without `weights` all meet all alike. `mixing` is what people pass on, and `totals` belong to the whole population, as
-    do the `shared` states.
+    Without names there is one group, and without `weights` all meet all alike. `mixing` is what people pass on,
+    and `totals` belong to the whole population, as do the `shared` states.
     """
 
     groups: tuple[str, ...] = ()

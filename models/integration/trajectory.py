@@ -226,8 +226,10 @@ class Trajectory:
     def table(self, times: Array | None = None) -> Table:
         """Time, states, outputs and inputs."""
         names = [*self.names, *(name for names in self.inputs for name in names)]
-        if times is None and len(times := self.times()) * len(names) > _CELLS and self.model.structure.axis.many:
-            times = np.linspace(self.start, self.stop, max(_FEWEST_TIMES, _CELLS // len(names)))
+        if times is None:
+            times = self.times()
+            if len(times) * len(names) > _CELLS and self.model.structure.axis.many:
+                times = np.linspace(self.start, self.stop, max(_FEWEST_TIMES, _CELLS // len(names)))
         values = self.evaluate(self._formulas(names), times, self._just_after(times))
         return {"t": times} | dict(zip(names, values.T, strict=True))
 

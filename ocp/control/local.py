@@ -50,9 +50,8 @@ def local_solve(
         return _solve(method, plan, mode, box, iterations, settled)
     if mode in ("near", "cautious") and plan.policy.intervals * plan.form.system.kinks > _MANY_KINKS:
         gaps = plan.form.system.gaps(*plan.along(np.linspace(0, 1, 3)))[0] / scales_of(plan).kinks
-        plan = dataclasses.replace(
-            plan, far=tuple(((gaps > _FAR).all(axis=(0, 1)) | (gaps < -_FAR).all(axis=(0, 1))).tolist())
-        )
+        far = np.ravel((gaps > _FAR).all(axis=(0, 1)) | (gaps < -_FAR).all(axis=(0, 1)))
+        plan = dataclasses.replace(plan, far=tuple(far.tolist()))
     first = _solve(method, plan, mode, box, iterations if mode == "cold" else min(iterations, _AT_A_KINK), settled)
     if first.outcome.converged or mode == "cold":
         return first

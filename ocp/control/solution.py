@@ -124,8 +124,8 @@ class Solution(Result):
         A design's is zero unless it is on a bound. A parameter that sets the day of a switch has one only if designed.
         """
         if self._marginals:
-            known = self.problem.model.constants
-            constants = {name: slope for name, slope in self._marginals.constants.items() if name in known}
+            given = self.problem.model.constants
+            constants = {name: slope for name, slope in self._marginals.constants.items() if name in given}
             return constants | dict(zip(self.problem.design, self._marginals.design, strict=True))
         iterate = self._multiplied()
         form, symbols = iterate.plan.form, iterate.plan.form.system.symbols

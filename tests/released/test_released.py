@@ -62,7 +62,7 @@ INTERNAL |= {
     "with_states",
     "within",
 }
-INTERNAL |= {"headline", "verdict", "closed", "joined"}
+INTERNAL |= {"headline", "verdict", "closed", "joined", "mixes_evenly"}
 
 
 def arguments(name, function):

@@ -65,7 +65,7 @@ class Formulas:
             [self._outer(r.excess.tree, r.left.key) for r in ends],
         )
         if cost.numel() > 1:
-            symbols.of(objective.rewritten(lambda node: node.arguments[0] if node in self.places else node))
+            symbols.of(objective.rewritten(lambda node: node.children[0] if node in self.places else node))
         self.rows = _slices(part.numel() for part in excess)
         goals = self.stack([cost, *excess])
         seeds, inputs = kind.sym("seeds", goals.numel()), [self._values, symbols.p]

@@ -59,7 +59,8 @@ class Descent:
         self.program, self.run = program, run
         self.multipliers, self.penalty = np.zeros_like(run.rows), _FIRST_PENALTY
         slopes = program.slopes(run, 1.0, self.multipliers).unknowns
-        self._least = _SHRUNK * min(program.cost_size(run) or np.inf, np.abs(slopes) @ program.widths(run.x)) or 1.0
+        reach = float(np.abs(slopes) @ program.widths(run.x))
+        self._least = _SHRUNK * min(program.cost_size(run) or math.inf, reach) or 1.0
         self.size = max(program.cost_size(run), self._least)
         self.gaps: list[float] = []
         self.moved = math.inf  # the objective in the last round, over its size

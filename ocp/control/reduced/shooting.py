@@ -181,7 +181,7 @@ class Shooting:
 
     def unknowns(self, policy: Policy) -> Array:
         """A policy's values in each period. Its ceilings have yet to be `tightened`."""
-        values = policy.curve.on(self.edges, [0.5]).ravel() if self.asked.controls else []
+        values = policy.curve.on(self.edges, [0.5]).ravel() if self.asked.controls else np.zeros(0)
         return np.clip(np.concatenate([values, policy.design, np.zeros(self._capped.sum())]), self.low, self.high)
 
     def tightened(self, x: Array) -> Run:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 import numpy as np
@@ -71,10 +72,23 @@ def _word(record: Record) -> str:
     return "maximum" if record.results.get("sense") == "maximize" else "cost"
 
 
+def _bound_in_words(results: dict[str, Any]) -> str:
+    """The bound and the gap are rounded outward, so that the sentence stays true."""
+    maximum = results.get("sense") == "maximize"
+    bound = Context(6, ROUND_CEILING if maximum else ROUND_FLOOR).create_decimal_from_float(results["bound"])
+    words = f"proven: no policy {'reaches more' if maximum else 'costs less'} than {number(float(bound), 6)}"
+    if results["gap"] is None:
+        return words
+    percent = Context(2, ROUND_CEILING).create_decimal_from_float(100 * results["gap"])
+    return f"{words}, so none does more than {float(percent):g}% better"
+
+
 def summary(record: Record) -> list[str]:
     results = record.results
     word = _word(record)
     lines = [f"{word} {number(results['objective'], 7)} over a horizon of {number(results['horizon'])}"]
+    if results.get("bound") is not None:
+        lines.append(_bound_in_words(results))
     if design := results.get("design"):
         lines += ["", *columns(["design", "value"], list(design.items()))]
     if others := results.get("comparison"):

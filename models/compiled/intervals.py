@@ -31,13 +31,40 @@ _EXACT = {
     "if_else_zero",
     "twice",
 }
+JUMPS = {"sign", "floor", "ceil", "lt", "le", "eq", "not"}
+_OTHERS = {"add", "sub", "mul", "div", "inv", "sq", "cosh", "pow", "constpow", "sin", "cos", "exp"}
+
+
+def without_rule(tape: Tape) -> list[str]:
+    """The operations of a `tape` that are enclosed only by the whole line."""
+    return sorted(tape.operations - {*_RISING, *_RISING_FROM, *_EXACT - {"ne"}, *_OTHERS})
 
 
 def enclose(tape: Tape, low: Array, high: Array, parameters: Array) -> list[tuple[Array, Array]]:
     """For boxes (boxes, variables) and a function of (x, p): the bounds (boxes, nonzeros) of each output."""
+    return _replay(tape, low, high, parameters, apply_rule)
+
+
+def enclose_smooth(tape: Tape, low: Array, high: Array) -> tuple[list[tuple[Array, Array]], Array]:
+    """As `enclose`, for a `tape` of x alone; and for each box from `low` to `high`, that it has no kink or jump."""
+    smooth = np.ones(len(low), bool)
+
+    def apply(name: str, *operands: Any) -> Interval:
+        result = apply_rule(name, *operands)
+        if name in JUMPS:
+            smooth[:] &= result[0] == result[1]
+        elif name in ("fabs", "fmin", "fmax", "if_else_zero"):
+            a, b = operands[0], operands[1] if name in ("fmin", "fmax") else (0, 0)
+            smooth[:] &= (a[1] < b[0]) | (b[1] < a[0]) | ((a[0] == a[1]) & (b[0] == b[1]))
+        return result
+
+    return _replay(tape, low, high, np.zeros(0), apply), smooth
+
+
+def _replay(tape: Tape, low: Array, high: Array, parameters: Array, apply: Any) -> list[tuple[Array, Array]]:
     with np.errstate(all="ignore"):
         outputs = tape.replay(
-            [list(zip(low.T, high.T, strict=True)), [(p, p) for p in np.moveaxis(parameters, -1, 0)]], _apply
+            [list(zip(low.T, high.T, strict=True)), [(p, p) for p in np.moveaxis(parameters, -1, 0)]], apply
         )
     found = []
     for output in outputs:
@@ -48,7 +75,8 @@ def enclose(tape: Tape, low: Array, high: Array, parameters: Array) -> list[tupl
     return found
 
 
-def _apply(name: str, *operands: Any) -> Interval:
+def apply_rule(name: str, *operands: Any) -> Interval:
+    """The operation of this `name` on the intervals `operands`, widened by its rounding."""
     if name == "const":
         return np.float64(operands[0]), np.float64(operands[0])
     low, high = _bounds(name, *operands)
@@ -57,9 +85,13 @@ def _apply(name: str, *operands: Any) -> Interval:
     return np.fmax(low, -np.inf), np.fmin(high, np.inf)
 
 
-def _product(a: Interval, b: Interval) -> Interval:
+def product(a: Interval, b: Interval) -> Interval:
+    """The interval of `a` times `b`, without allowance for rounding."""
     # NaN is 0 times an unbounded end; the other products then cover that case, unless all are NaN.
     w, x, y, z = a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1]
+    low, high = np.minimum(np.minimum(w, x), np.minimum(y, z)), np.maximum(np.maximum(w, x), np.maximum(y, z))
+    if not np.isnan(low).any():
+        return low, high
     zero = np.where(np.isnan(w + x + y + z) & (np.isnan(w) | np.isnan(x) | np.isnan(y) | np.isnan(z)), 0, w)
     return np.fmin(np.fmin(zero, x), np.fmin(y, np.fmin(z, w))), np.fmax(np.fmax(zero, x), np.fmax(y, np.fmax(z, w)))
 
@@ -76,9 +108,9 @@ def _bounds(name: str, a: Interval, b: Interval = (0.0, 0.0)) -> Interval:
         case "sub":
             return low - b[1], high - b[0]
         case "mul":
-            return _product(a, b)
+            return product(a, b)
         case "div":
-            return _product(a, _apply("inv", b))
+            return product(a, apply_rule("inv", b))
         case "inv":
             bottom, top = _inverse(low, high)
             nothing = (low == 0) & (high == 0)
@@ -92,7 +124,7 @@ def _bounds(name: str, a: Interval, b: Interval = (0.0, 0.0)) -> Interval:
             even: Any = {"fabs": np.abs, "sq": np.square, "cosh": np.cosh}[name]
             return even(nearest), even(farthest)
         case "pow" | "constpow":
-            bottom, top = _apply("exp", _apply("mul", b, _apply("log", a)))
+            bottom, top = apply_rule("exp", apply_rule("mul", b, apply_rule("log", a)))
             bottom = np.where(bottom < 1e-250, 0, bottom)
             whole = (low < 0) & (np.floor(b[1]) >= b[0])  # A negative base has powers only at whole exponents.
             return np.where(whole, -np.inf, bottom), np.where(whole, np.inf, top)

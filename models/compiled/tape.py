@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 
 _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
-_CODES = {name: code for code, name in _NAMES.items()}
+CODES = {name: code for code, name in _NAMES.items()}
 
 
 class Tape:
@@ -21,6 +21,10 @@ class Tape:
             name = _NAMES[function.instruction_id(k)]
             sources = function.instruction_constant(k) if name == "const" else function.instruction_input(k)
             self._steps.append((name, sources, function.instruction_output(k)))
+
+    @property
+    def operations(self) -> set[str]:
+        return {name for name, _, _ in self._steps} - {"input", "output", "const"}
 
     def replay(self, inputs: Sequence[Sequence[Any]], apply: Callable[..., Any]) -> list[list[Any]]:
         """The nonzeros of each output. `apply(name, *operands)` does one operation; "const" gets its number."""
@@ -51,7 +55,7 @@ def widened(function: Any, width: int) -> Any:
             constants.extend(operands)
             symbols.append(ca.MX.sym("constant"))
             return symbols[-1]
-        code, make = _CODES[name], ca.MX.unary if len(operands) == 1 else ca.MX.binary
+        code, make = CODES[name], ca.MX.unary if len(operands) == 1 else ca.MX.binary
         if (node := make(code, *operands)).is_op(code):
             return node
         # CasADi rewrote it, as y*(1/x) into y/x, which rounds otherwise. It cannot see through a lift.

@@ -36,6 +36,7 @@ class Answer:
     method: Mapping[str, Any] = field(default_factory=dict)
     failure: tuple[str, str] | None = None
     marginals: Marginals | None = None  # from a method that has no `iterate`
+    bound: float | None = None  # proven to be below the cost of every feasible policy
 
     @property
     def policy(self) -> Policy | None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import ClassVar
 
 from ...models.errors import InputError, choice, count, number, shown
@@ -18,7 +20,8 @@ class Method:
     `tolerance` bounds the estimated discretisation error, relative to the objective. `intervals` is the first mesh,
     which is refined up to `max_intervals` unless `refine` is false. Without windows a control is a polynomial of
     `control_degree` on each interval. `search` is "global", or "local" to stop at the first optimum found; `starts`
-    asks for that many starts, drawn with `seed`.
+    asks for that many starts, drawn with `seed`. `bound` asks for a proof of how much better any policy could be:
+    true, or the seconds to spend on it.
     """
 
     name: ClassVar[str] = "auto"
@@ -32,6 +35,7 @@ class Method:
     search: str = "global"
     starts: int | None = None
     seed: int = 0
+    bound: bool | float = False
 
     def __post_init__(self) -> None:
         vars(self)["tolerance"] = number("method.tolerance", self.tolerance, 1e-10, 0.5)
@@ -39,6 +43,11 @@ class Method:
         choice("method.search", "search", self.search, ("global", "local"))
         if not isinstance(self.refine, bool):
             raise InputError("method.refine", f"expected true or false, got {shown(self.refine)}.")
+        if not isinstance(self.bound, bool):
+            if not (isinstance(self.bound, Real) and 0 < self.bound < math.inf):
+                reason = f"expected true, false or a positive number of seconds, got {shown(self.bound)}."
+                raise InputError("method.bound", reason)
+            vars(self)["bound"] = float(self.bound)
         self._whole(intervals=(1, MAX_INTERVALS), max_intervals=(1, MAX_INTERVALS), control_degree=(0, 10))
         self._whole(starts=(1, 1000), seed=(0, 2**53))
 

@@ -35,6 +35,7 @@ class Solution(Result):
 
     problem: Problem
     objective: float = np.nan
+    bound: float | None = None  # with `Method(bound=...)`: proven, no feasible policy has a better objective
     _settings: Method
     _solve: Callable[..., Solution]
     _policy: Policy | None = None
@@ -43,6 +44,13 @@ class Solution(Result):
     _marginals: Marginals | None = None
     # Other policies to show beside this one, by name: (cost, whether it is feasible, its trajectory).
     _others: Mapping[str, tuple[float, bool, Trajectory]] = field(default_factory=dict)
+
+    @property
+    def gap(self) -> float | None:
+        """|objective - bound|/|objective|; None without a bound, or if the objective alone is zero."""
+        if self.bound is None or (self.objective == 0 and self.bound != 0):
+            return None
+        return abs(self.objective - self.bound) / (abs(self.objective) or 1.0)
 
     @property
     def horizon(self) -> float:
@@ -164,6 +172,7 @@ class Solution(Result):
             "times": self.times,
             "controls": self.controls,
         }
+        found |= {"bound": self.bound, "gap": self.gap} if self._settings.bound else {}
         found |= {"design": self.design} if self.problem.design else {}
         found |= {"sense": "maximize"} if self.problem.maximize else {}
         for name, control in self.problem.controls.items():

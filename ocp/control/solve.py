@@ -57,9 +57,19 @@ def solve(
         before = guess.design
         design = [np.clip(before.get(name, b.start), b.min, b.max) for name, b in problem.design.items()]
         guess = Guess(policy.with_design(design), guess._iterate.plan.substeps if guess._iterate else None)
+    method, answer = _solved(asked, method, guess, executor)
+    if method.bound:
+        from .bounds.proofs import with_bound
+
+        answer = with_bound(asked, method, answer, lambda *again: _solved(*again)[1])
+    return solution_of(problem, method, answer).conclude(watch, strict)
+
+
+def _solved(asked: NormalForm, method: Method, guess: Any, executor: Executor | None = None) -> tuple[Method, Answer]:
+    """The method that ran, and its answer."""
     if is_reduced(asked, method):
         method = ReducedSpace(**vars(method))
-        return solution_of(problem, method, solve_reduced(asked, method, guess)).conclude(watch, strict)
+        return method, solve_reduced(asked, method, guess)
     reduction = Reduction(written_out(asked))
     for name in reduction.unused:
         raise InputError(f"problem.controls.{name}", f"no equation, cost or constraint depends on {name}.")
@@ -78,7 +88,7 @@ def solve(
             answer = _answer(reduction, method, Guess(answer.trial.policy), executor)
     except SolveError as error:
         answer = Answer(None, failure=(error.status, error.message))
-    return solution_of(problem, method, answer).conclude(watch, strict)
+    return method, answer
 
 
 def _answer(reduction: Reduction, method: Method, guess: Any, executor: Executor | None) -> Answer:
@@ -104,6 +114,7 @@ def solution_of(problem: Problem, method: Method, answer: Answer) -> Solution:
     return Solution(
         problem=problem,
         objective=(-1 if problem.maximize else 1) * trial.cost if trial else np.nan,
+        bound=None if answer.bound is None else (-1 if problem.maximize else 1) * answer.bound,
         certificate=answer.certificate,
         claim=answer.claim,
         optimality=answer.optimality,

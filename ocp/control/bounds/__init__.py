@@ -1,0 +1,1 @@
+"""Proofs that no policy does better than a bound. `proofs.py` chooses among them."""

@@ -1,0 +1,149 @@
+"""The bound of a convex problem, of any size: affine equations, and convex costs and constraints.
+
+Each cost lies above its tangent along any curve. With tangents in their place the problem is linear, and its optimum
+is one integral, through the costates. Near an optimum, that integral is near the optimum's cost.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ....models.compiled import Array, Kernel, compiled
+from ....models.integration.breakpoints import merge
+from ...nlp.collocation import scheme, split
+from ..answer import Answer
+from ..plan import window_of
+from .curvature import is_affine, is_convex
+from .relaxation import path_of
+from .statement import NoBound, Statement
+
+_STAGES = 4  # of Gauss collocation for the costates, which is of order 8
+_PASSES = 30  # of Newton's method on the tangents' controls; it needs two if the costs are quadratic and separable
+_ZERO = 1e-11  # of its largest terms: a slope of the Hamiltonian that is zero but for rounding
+_SETTLED = 1e-10  # of the cost: a gain that is not worth another pass
+
+
+def convex_bound(statement: Statement, answer: Answer) -> float:
+    """A number below the cost of every feasible policy of a `statement`, from tangents along an `answer`'s path.
+
+    The error of its quadrature is estimated by halving the steps, and taken off.
+    """
+    if not is_affine(statement, statement.rates):
+        raise NoBound("the equations are not affine in the states and controls")
+    if not (is_convex(statement, statement.running) and is_convex(statement, statement.terminal)):
+        raise NoBound("the formulas do not show the objective and its priced constraints to be convex")
+    assert answer.trial
+    form, trial = statement.form, answer.trial
+    mesh = merge(form.start, form.start + form.horizon, trial.policy.mesh, trial.trajectory.path.breaks)
+    coarse, fine = (_Tangents(statement, answer, split(mesh, parts)).best() for parts in (1, 2))
+    if not np.isfinite(coarse + fine):
+        raise NoBound("the problem is convex, but its tangents put no floor under the cost")
+    return fine - abs(fine - coarse)
+
+
+@compiled
+def _tangent(statement: Statement) -> tuple[Kernel, Kernel]:
+    """Of (t, x, u, path prices): the running cost and the rates with their slopes. Of (t, x): the terminal cost's."""
+    s, prices = statement, ca.SX.sym("prices", statement.path.numel())
+    cost = s.running + ca.dot(prices, s.path)
+    curvature, by_control = ca.hessian(cost, s.u)
+    outputs = [cost, ca.gradient(cost, s.x), by_control, curvature, s.rates]
+    outputs += [ca.jacobian(s.rates, s.x), ca.jacobian(s.rates, s.u)]
+    ending = Kernel([s.t, s.x], [s.terminal, ca.gradient(s.terminal, s.x)])
+    return Kernel([s.t, s.x, s.u, prices], outputs, (3, 5, 6)), ending
+
+
+def _path_prices(statement: Statement, answer: Answer, times: Array) -> Array:
+    """A price for each unit of time on each path constraint: its multipliers, spread over their intervals.
+
+    One that is not shown to be convex gets none, and so is dropped.
+    """
+    rules = statement.form.terms.path
+    prices = np.zeros((*times.shape, len(rules)))
+    if not answer.iterate:
+        return prices
+    plan = answer.iterate.plan
+    mesh, texts = plan.policy.mesh, [rule.text for rule in plan.form.terms.path]
+    densities = answer.iterate.path_multipliers.sum(axis=1) / np.diff(mesh)[:, None]
+    for k, rule in enumerate(rules):
+        fits = is_affine if rule.equality else is_convex
+        if rule.text in texts and fits(statement, statement.path[k]):
+            density = densities[np.searchsorted(mesh[1:-1], times), texts.index(rule.text)]
+            prices[..., k] = density if rule.equality else np.maximum(density, 0)
+    return prices
+
+
+class _Tangents:
+    """The linear problem at the Gauss points of a mesh. Points in one of the `groups` share their controls."""
+
+    def __init__(self, statement: Statement, answer: Answer, mesh: Array) -> None:
+        assert answer.trial
+        self.statement, self.steps, self.scale = statement, np.diff(mesh), answer.trial.scales.cost
+        self.rule, form = scheme("gauss", _STAGES), statement.form
+        times = mesh[:-1, None] + self.steps[:, None] * self.rule.points
+        self.weights = (self.steps[:, None] * self.rule.weights).ravel()
+        self.times, self.prices = times.reshape(-1, 1), _path_prices(statement, answer, times.ravel())
+        states, controls = path_of(statement, answer.trial.trajectory, np.append(times, mesh[-1]))
+        states = np.clip(states, *statement.box[:, 1 : 1 + states.shape[1]])
+        self.states, self.last = states[:-1], states[-1]
+        self.terminal, self.last_costate = _tangent(statement)[1](mesh[-1:], self.last)
+        self.groups = np.repeat(window_of(mesh, form.windows), _STAGES) if form.windows else np.arange(times.size)
+        self.low, self.high = form.controls.low, form.controls.high
+        self.controls = np.clip(
+            self._summed(controls[:-1]) / self._summed(np.ones((times.size, 1))), self.low, self.high
+        )
+
+    def best(self) -> float:
+        """The highest bound, as the tangents' controls move toward the minimum of the Hamiltonian."""
+        best, controls = -np.inf, self.controls
+        for _ in range(_PASSES):
+            bound, slope, curvature = self._bound(controls)
+            if np.isnan(bound) or (np.isfinite(best) and bound < best + _SETTLED * self.scale):
+                break
+            best = max(best, bound)
+            free = ~(((controls <= self.low) & (slope > 0)) | ((controls >= self.high) & (slope < 0)))
+            roots = np.sqrt(np.diagonal(curvature, axis1=1, axis2=2))
+            units = np.where(free & (roots > 0) & np.isfinite(roots), 1 / roots, 0)
+            scaled = np.nan_to_num(curvature * units[:, None] * units[..., None])
+            step = units * (np.linalg.pinv(scaled) @ (units * slope)[..., None])[..., 0]
+            controls = np.clip(controls - step, self.low, self.high)
+        return best
+
+    def _summed(self, values: Array) -> Array:
+        """The integral of `values` over each group."""
+        starts = np.flatnonzero(np.diff(self.groups, prepend=-1))
+        return np.add.reduceat((values.T * self.weights).T, starts)
+
+    def _bound(self, controls: Array) -> tuple[float, Array, Array]:
+        """The bound from tangents at these `controls`, and the Hamiltonian's slope and curvature in each group."""
+        x = self.states
+        found = _tangent(self.statement)[0](self.times, x, controls[self.groups], self.prices)
+        cost, by_state, by_control, curvature, rates, a, b = found
+        costates, first = self._costates(a, by_state)
+        pull = np.einsum("ni,nij->nj", costates, b)
+        slope, gross = self._summed(by_control + pull), self._summed(np.abs(by_control) + np.abs(pull))
+        room = np.where(slope > 0, self.low, self.high) - controls
+        level = np.isinf(room) & (np.abs(slope) <= _ZERO * gross.max(axis=0))
+        drift = rates - np.einsum("nij,nj->ni", a, x)
+        running = self.weights @ (cost[:, 0] + (costates * drift - by_state * x).sum(axis=1))
+        ends = first @ self.statement.first + self.terminal[0] - self.last_costate @ self.last
+        return float(ends + running + np.where(level, 0, slope * room).sum()), slope, self._summed(curvature)
+
+    def _costates(self, a: Array, forcing: Array) -> tuple[Array, Array]:
+        """The solution of p' = -a'p - forcing at the Gauss points, and at the start."""
+        size, points, weights = a.shape[-1], self.rule.points, self.rule.weights
+        powers = np.arange(1, _STAGES + 1)
+        # The integral of each Lagrange polynomial from each point to the end of the step.
+        to_end = (1 - points[:, None] ** powers) / powers @ np.linalg.inv(points[:, None] ** (powers - 1))
+        a, forcing = a.reshape(-1, _STAGES, size, size), forcing.reshape(-1, _STAGES, size)
+        costates: Any = np.empty_like(forcing)
+        costate = self.last_costate
+        for k, step in reversed(list(enumerate(self.steps))):
+            matrix = np.eye(_STAGES * size) - step * np.einsum("ij,jnm->imjn", to_end, a[k]).reshape(-1, _STAGES * size)
+            known = costate + step * to_end @ forcing[k]
+            costates[k] = np.linalg.solve(matrix, known.ravel()).reshape(_STAGES, size)
+            costate = costate + step * weights @ (np.einsum("jn,jnm->jm", costates[k], a[k]) + forcing[k])
+        return costates.reshape(-1, size), costate

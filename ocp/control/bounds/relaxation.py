@@ -1,0 +1,192 @@
+"""A problem in one or two states whose optimum is no higher than that of the problem asked, and how to find one."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ....models.compiled import Array, Kernel, column, compiled
+from ....models.compiled.intervals import JUMPS
+from ....models.integration.trajectory import Trajectory
+from ..problem import Control
+from .domain import Domain
+from .polynomials import Ring, combined, product
+from .splines import state_knots, time_knots
+from .statement import NoBound, Statement, tape_of, uses
+
+_MOST_STATES = 2
+_MOST_BEFORE_SUMS = 4  # states that conserved sums may still bring down to two
+_MOST_CONTROLS = 4
+_LEVELS = (15, 7, 4, 3)  # of a control that enters nonlinearly, by how many do; levels h apart lose h^2/4 of u^2
+_MOST_LEVELS = 32  # of discrete controls together; more are relaxed to their intervals
+_SAMPLES = 400  # along the path in hand, to place knots by
+
+
+@dataclass(frozen=True, eq=False)
+class Regime:
+    """Some of the velocities that can be chosen, as formulas of `point` = (t, z) and `u`.
+
+    `flow` is the running cost and then z'. The true z' may differ from it by `slop`. `u` lies in one of the `boxes`
+    (2, boxes, controls), and the linear program tries its `levels`. A point is excluded where any of `excess` is
+    positive. `controls` gives the user's own.
+    """
+
+    point: Any
+    u: Any
+    flow: Any
+    boxes: Array
+    levels: Array
+    controls: Any
+    excess: Any
+    slop: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """Every path that counts starts at `origin`, is in one of the `regimes` at each time, and stays within the `knots`.
+
+    Those are the knots of t and of each state. The formulas may jump at the times `breaks`. A path's cost is at least
+    `offset` plus the integral of the running cost, or else at least `ceiling`. `size` is that integral's typical size.
+    """
+
+    regimes: tuple[Regime, ...]
+    origin: Array
+    knots: tuple[Array, ...]
+    breaks: Array
+    offset: float
+    size: float
+    ceiling: float = np.inf
+
+
+@compiled
+def flow_of(regime: Regime) -> Kernel:
+    """The `regime`'s flow, as a function of (point, u)."""
+    return Kernel([regime.point, regime.u], [regime.flow])
+
+
+def relax(statement: Statement, trajectory: Trajectory, cost_scale: float) -> Relaxation:
+    """The `statement` without windows and rates, in the states that matter.
+
+    The `trajectory` of the policy in hand and its `cost_scale` place the knots and set the units.
+    """
+    s, form = statement, statement.form
+    names = form.model.states
+    if s.u.numel() > _MOST_CONTROLS:
+        raise NoBound(f"there are more than {_MOST_CONTROLS} controls")
+    for name in (name for name, control in form.controls.items() if np.isinf(control.max - control.min)):
+        raise NoBound(f"the control {name} has an open bound")
+    if JUMPS & tape_of(s.variables, s.terminal).operations:
+        raise NoBound("a final value counts through a function that jumps")
+    # The terminal cost is its value at the start, plus the integral of its rate of change.
+    running = s.running + ca.gradient(s.terminal, s.t) + ca.jtimes(s.terminal, s.x, s.rates)
+    offset = float(Kernel([s.t, s.x], [s.terminal])([form.start], s.first)[0][0])
+    kept = _needed(s, s.rates, ca.vertcat(running, s.path)) or [0]
+    if len(kept) > _MOST_BEFORE_SUMS:
+        raise _too_many(names, kept)
+
+    times = np.linspace(form.start, form.start + form.horizon, _SAMPLES)
+    states, controls = path_of(statement, trajectory, times)
+    sizes = np.abs(states).max(axis=0)
+    domain = Domain(s, kept, np.where(sizes > 0, sizes, sizes.max() or 1.0))
+    rates, formulas = _without_sums(domain, ca.vertcat(running, s.path))
+    kept = _needed(s, rates, formulas) or kept[:1]
+    if len(kept) > _MOST_STATES:
+        raise _too_many(names, kept)
+
+    z = ca.SX.sym("z", len(kept))
+    natural, flow, paths, knots = [], [], [], []
+    for j, k in enumerate(kept):
+        ends = domain.box[:, 1 + k]
+        if not np.isfinite(ends).all():
+            raise NoBound(f"no {'lower' if np.isinf(ends[0]) else 'upper'} limit could be proven for {names[k]}")
+        per_head = product(domain.ring.expand(rates[k])[0], {((1 + k, -1),): 1.0})
+        own = {term: c for term, c in per_head.items() if (1 + k, -1) not in term}
+        logarithmic = bool(ends[0] > 0 and domain.range_of(own)[1] > 0)  # It can grow from itself.
+        natural.append(ca.exp(z[j]) if logarithmic else z[j])
+        flow.append(domain.ring.formula(per_head) if logarithmic else rates[k])
+        path = np.clip(np.append(s.first[k], states[1:, k]), *ends)
+        paths.append(np.log(path) if logarithmic else path)
+        knots.append(state_knots(paths[-1], np.log(ends) if logarithmic else ends, logarithmic))
+    flow, excess = ca.substitute([column([formulas[0], *flow]), formulas[1:, 0]], [s.x[kept]], [column(natural)])
+    boxes, levels = _choices(list(form.controls.values()), flow, s.u)
+    regime = Regime(ca.vertcat(s.t, z), s.u, flow, boxes, levels, s.u, excess, np.zeros(len(kept)))
+    points = np.column_stack([times, *paths])
+    size = max(form.horizon * np.abs(flow_of(regime)(points, controls)[0][:, 0]).mean(), 0.0)
+    breaks = form.breakpoints[(form.breakpoints > times[0]) & (form.breakpoints < times[-1])]
+    size = size if size > 1e-3 * cost_scale else cost_scale  # A policy that costs next to nothing gives no scale.
+    return Relaxation((regime,), points[0], (time_knots(points), *knots), breaks, offset, float(size))
+
+
+def path_of(statement: Statement, trajectory: Trajectory, times: Array) -> tuple[Array, Array]:
+    """The `statement`'s states and controls at `times`, along a `trajectory` of the problem as it was asked."""
+    _, z, u, _ = trajectory.arguments(times)
+    states = trajectory.symbols.decode(z)
+    if (added := statement.x.numel() - states.shape[-1]) > 0:  # Integrals that became states, roughly.
+        states = np.concatenate([states, np.zeros((*times.shape, added))], axis=-1)
+        rates = Kernel([statement.t, statement.x, statement.u], [statement.rates[-added:]])
+        gains = rates(times[:, None], states, u)[0]
+        states[1:, -added:] = np.cumsum(np.diff(times)[:, None] * (gains[1:] + gains[:-1]) / 2, axis=0)
+    return states, u
+
+
+def _too_many(names: tuple[str, ...], kept: list[int]) -> NoBound:
+    shown = ", ".join(names[k] for k in kept[:8]) + ", ..." * (len(kept) > 8)
+    return NoBound(f"{len(kept)} states matter ({shown}), which is more than {_MOST_STATES}")
+
+
+def _needed(statement: Statement, rates: Any, formulas: Any) -> list[int]:
+    """The states on which the `formulas` depend, at once or through the `rates` of others."""
+    needed = np.array(ca.which_depends(formulas, statement.x, 1, False), bool)
+    while needed.any():
+        links = ca.which_depends(rates[np.flatnonzero(needed).tolist()], statement.x, 1, False)
+        if ((wider := needed | links) == needed).all():
+            break
+        needed = wider
+    return np.flatnonzero(needed).tolist()
+
+
+def _without_sums(domain: Domain, formulas: Any) -> tuple[Any, Any]:
+    """The rates and the `formulas`, with each state that a conserved sum determines written in terms of the others.
+
+    Those that appear in the fewest terms go first, as the recovered do.
+    """
+    s, rates = domain.statement, domain.statement.rates
+    terms = list({term: None for rate in domain.rates.values() for term in rate})
+    basis: list[int] = []
+    for k in sorted(domain.kept, key=lambda k: -sum(1 + k in dict(term) for term in terms)):
+        matrix = np.array([[domain.rates[j].get(term, 0.0) for j in (*basis, k)] for term in terms])
+        matrix = matrix.reshape(len(terms), len(basis) + 1) / domain.sizes[[*basis, k]]
+        matrix /= np.abs(matrix).max(axis=1, keepdims=True, initial=1e-300)
+        fitted = np.linalg.lstsq(matrix[:, :-1], matrix[:, -1])[0]
+        weights = np.where(np.abs(fitted) > 1e-12, fitted, 0) * domain.sizes[k] / domain.sizes[basis]
+        # The fit only suggests the sum. That its terms cancel is the proof.
+        if not basis or combined([*weights, -1], (domain.rates[j] for j in (*basis, k))):
+            basis.append(k)
+            continue
+        value = s.first[k] + ca.dot(ca.DM(weights), s.x[basis] - s.first[basis])
+        rates, formulas = ca.substitute([rates, formulas], [s.x[k]], [value])
+    return rates, formulas
+
+
+def _choices(controls: list[Control], flow: Any, u: Any) -> tuple[Array, Array]:
+    """The boxes that hold the controls, and the levels to try: the two bounds of one that enters linearly."""
+    ring = Ring(ca.vertcat(u, *(v for v in ca.symvar(flow) if not ca.depends_on(v, u))))
+    terms = [term for polynomial in ring.expand(flow) for term in polynomial]
+    curved = np.zeros(len(controls), bool)
+    for k, power in {factor for term in terms for factor in term}:
+        if power > 1 or k >= ring.variables.numel():
+            curved |= uses(ring.atoms[k], u)
+    few = np.prod([len(control.values) or 1 for control in controls]) <= _MOST_LEVELS
+    pieces, levels = [], []
+    for control, bent in zip(controls, curved, strict=True):
+        if few and control.levels and bent:
+            pieces.append([(value, value) for value in control.values])
+            levels.append(np.array(control.values))
+        else:
+            pieces.append([(control.min, control.max)])
+            levels.append(np.unique(np.linspace(control.min, control.max, _LEVELS[curved.sum() - 1] if bent else 2)))
+    return np.moveaxis(np.array(list(itertools.product(*pieces))), 2, 0), np.array(list(itertools.product(*levels)))

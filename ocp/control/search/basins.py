@@ -12,7 +12,6 @@ import numpy as np
 
 from ....models.compiled import Array
 from ....models.progress import progress
-from ...nlp.collocation import split
 from ...nlp.multistart import multistart
 from ...solvers.catalogue import Solver
 from ..certificate import VIOLATION, admissible
@@ -28,10 +27,10 @@ from ..transcriptions.mesh import first_mesh
 from ..transcriptions.scaling import scales_of
 from . import dynamic_programming
 from .guesses import bang_bang_values, constant_values, random_designs, random_values, start_from, straight
+from .race import race
 
 _STARTS, _STRUCTURES = 12, 20
 _EXPLODED = 1e6
-_ALIKE, _DOUBT, _RIVALS = 3e-4, 0.02, 4  # of the cost: one optimum, and too close to call; and how many are raced
 _HARD = 512  # steps, beyond which extreme controls drive a model too hard to start from
 _BUDGET = 1e6  # variables times iterations, a few seconds, after which no further start is begun
 _PATIENCE = 400  # iterations from a cold start
@@ -105,22 +104,7 @@ class Search:
             and self.form.controls
             and len(self.solved) > 1
         ):
-            self._race()
-
-    def _race(self) -> None:
-        """Optima that the first mesh is too coarse to rank are solved again on a finer one."""
-        ranked, rivals = sorted(self.solved, key=lambda iterate: iterate.cost), list[Iterate]()
-        size = ranked[0].scales.cost
-        for iterate in ranked:
-            if not rivals or iterate.cost > rivals[-1].cost + _ALIKE * size:
-                rivals.append(iterate)
-        doubt = min(gap_of(ranked[0]).whole.sum(), _DOUBT * size) if len(rivals) > 1 else 0
-        if len(rivals := [iterate for iterate in rivals if iterate.cost <= ranked[0].cost + doubt][:_RIVALS]) < 2:
-            return
-        plans = (iterate.plan.on(split(iterate.plan.policy.mesh, 4)) for iterate in rivals)
-        finer = [local_solve(self.method, plan, "near", None, 150, settled=True) for plan in plans]
-        if finer[0].outcome.converged:
-            self._finalists = [iterate for iterate in finer if iterate.outcome.converged]
+            self._finalists = race(method, self.solved)
 
     def _other_structures(self, found: Iterate) -> None:
         """A bang-bang optimum has a neighbour for each order of its switches: try others, and shorter horizons."""

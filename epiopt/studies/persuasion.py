@@ -25,6 +25,7 @@ def findings() -> Findings:
     yield from static()
     yield from dynamic()
     yield from noisy()
+    yield from beyond()
 
 
 def static() -> Findings:
@@ -165,3 +166,30 @@ def noisy() -> Findings:
     caption = f"Figure 4. The best mu_S for each mu_I, from {y.size:,} equilibria. "
     caption += "The paper does not give its three parameter sets; this is that of Figure 1, left."
     yield Exhibit("figure-4", caption, figure, {"mu_I": mu, "best_mu_S": best, "y": least})
+
+
+def beyond() -> Findings:
+    """What the paper leaves open: the exact Smith dynamic, and lying to the infected too."""
+
+    def best(model: models.Model, **controls: tuple[float, float]) -> ocp.Solution:
+        return ocp.solve(ocp.Problem(model, controls, 23, 46, "y"))
+
+    smith = best(models.sis_persuasion(dynamics="smith"), mu_S=(0, 1))
+    yield Note(
+        f"If people revise by the exact Smith dynamic, the best signal costs {smith.objective:.4f}. "
+        "It falls smoothly, without the pulses that the logit dynamic rewards."
+    )
+    # With mu_I at 0 or 1 a signal may never be sent, and the model jumps there.
+    one, both = best(D, mu_S=(0, 1)), best(D, mu_S=(0, 1), mu_I=(0.01, 0.99))
+    yield Note(
+        f"The paper asks whether the sender gains by lying to the infected too. It does: the cost falls from "
+        f"{one.objective:.3f} to {both.objective:.3f}. The sender keeps swapping the meanings of the two signals, and "
+        "people's habits lag behind. That looks like an artefact of the model, and it is not advice."
+    )
+    table = both.tables()["trajectory"]
+    runs = {
+        f"both signals, cost {both.objective:.3f}": table,
+        f"mu_S alone, cost {one.objective:.3f}": (alone := one.tables()["trajectory"]) | {"mu_I": 0 * alone["t"] + 1},
+    }
+    figure = course(runs, ["y", "zS", "mu_S", "mu_I"], D.labels, held=["mu_S", "mu_I"])
+    yield Exhibit("both-signals", "Beyond the paper: the best signals if the infected may be lied to.", figure, table)

@@ -20,7 +20,7 @@ from .certificate import VIOLATION, ranges_left
 from .continuous import solve_continuous
 from .discrete import solve_levels
 from .methods import Collocation, Method, ReducedSpace
-from .normal_form import normalise, written_out
+from .normal_form import NormalForm, normalise, written_out
 from .problem import Problem
 from .reduced.scope import is_reduced
 from .reduced.solve import solve_reduced

@@ -32,6 +32,7 @@ _EXACT = {
     "twice",
 }
 JUMPS = {"sign", "floor", "ceil", "lt", "le", "eq", "not"}
+KINKS = {"fabs", "fmin", "fmax"}
 _OTHERS = {"add", "sub", "mul", "div", "inv", "sq", "cosh", "pow", "constpow", "sin", "cos", "exp"}
 
 
@@ -45,20 +46,23 @@ def enclose(tape: Tape, low: Array, high: Array, parameters: Array) -> list[tupl
     return _replay(tape, low, high, parameters, apply_rule)
 
 
-def enclose_smooth(tape: Tape, low: Array, high: Array) -> tuple[list[tuple[Array, Array]], Array]:
-    """As `enclose`, for a `tape` of x alone; and for each box from `low` to `high`, that it has no kink or jump."""
-    smooth = np.ones(len(low), bool)
+def regularity(tape: Tape, low: Array, high: Array) -> tuple[Array, Array]:
+    """For a `tape` of x alone and each box from `low` to `high`: that it has no jump there, and that it has no kink."""
+    unbroken, unbent = np.ones((2, len(low)), bool)
 
     def apply(name: str, *operands: Any) -> Interval:
         result = apply_rule(name, *operands)
         if name in JUMPS:
-            smooth[:] &= result[0] == result[1]
-        elif name in ("fabs", "fmin", "fmax", "if_else_zero"):
+            unbroken[:] &= result[0] == result[1]
+        elif name in KINKS or name == "if_else_zero":
             a, b = operands[0], operands[1] if name in ("fmin", "fmax") else (0, 0)
-            smooth[:] &= (a[1] < b[0]) | (b[1] < a[0]) | ((a[0] == a[1]) & (b[0] == b[1]))
+            flags = unbent if name in KINKS else unbroken
+            flags[:] &= (a[1] < b[0]) | (b[1] < a[0]) | ((a[0] == a[1]) & (b[0] == b[1]))
         return result
 
-    return _replay(tape, low, high, np.zeros(0), apply), smooth
+    if tape.operations & {*JUMPS, *KINKS, "if_else_zero"}:
+        _replay(tape, low, high, np.zeros(0), apply)
+    return unbroken, unbent
 
 
 def _replay(tape: Tape, low: Array, high: Array, parameters: Array, apply: Any) -> list[tuple[Array, Array]]:

@@ -132,7 +132,8 @@ class RecedingHorizon:
         policy = Policy.steps(world.start + self.period * np.arange(len(applied) + 1), applied)
         trial = try_out(Reduction(written_out(normalise(whole))), self.method.tolerance, policy)
         claim = "A feedback policy whose every plan was verified; it is not optimal over the whole run."
-        answer = Answer(trial, claim=claim, method={"name": "receding-horizon"}, failure=failure)
+        warnings = ("No bound was proven: only each plan has one, not the whole run.",) * bool(self.method.bound)
+        answer = Answer(trial, claim=claim, warnings=warnings, method={"name": "receding-horizon"}, failure=failure)
         outcome = solution_of(whole, self.method, answer)
         shared = {field.name: getattr(outcome, field.name) for field in dataclasses.fields(Result)}
         return ClosedLoop(outcome=outcome, **shared).conclude(watch, strict)

@@ -61,7 +61,7 @@ def solve(
     if method.bound:
         from .bounds.proofs import with_bound
 
-        answer = with_bound(asked, method, answer, lambda *again: _solved(*again)[1])
+        answer = with_bound(asked, method, answer, lambda *again: _solved(*again)[1], sum(watch.timing().values()))
     return solution_of(problem, method, answer).conclude(watch, strict)
 
 

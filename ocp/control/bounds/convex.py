@@ -13,9 +13,11 @@ import numpy as np
 
 from ....models.compiled import Array, Kernel, compiled
 from ....models.integration.breakpoints import merge
+from ....models.integration.curves import Curve
 from ...nlp.collocation import scheme, split
 from ..answer import Answer
-from ..plan import window_of
+from ..certificate import Trial
+from ..plan import CHECKS, window_of
 from .curvature import is_affine, is_convex
 from .relaxation import path_of
 from .statement import NoBound, Statement
@@ -23,6 +25,7 @@ from .statement import NoBound, Statement
 _STAGES = 4  # of Gauss collocation for the costates, which is of order 8
 _PASSES = 30  # of Newton's method on the tangents' controls; it needs two if the costs are quadratic and separable
 _ZERO = 1e-11  # of its largest terms: a slope of the Hamiltonian that is zero but for rounding
+_INSTANT = 1e-6  # of an interval: how far from its own time a multiplier is spread
 _SETTLED = 1e-10  # of the cost: a gain that is not worth another pass
 
 
@@ -37,8 +40,10 @@ def convex_bound(statement: Statement, answer: Answer) -> float:
         raise NoBound("the formulas do not show the objective and its priced constraints to be convex")
     assert answer.trial
     form, trial = statement.form, answer.trial
-    mesh = merge(form.start, form.start + form.horizon, trial.policy.mesh, trial.trajectory.path.breaks)
-    coarse, fine = (_Tangents(statement, answer, split(mesh, parts)).best() for parts in (1, 2))
+    edges, densities = _path_prices(statement, answer)
+    mesh = merge(form.start, form.start + form.horizon, trial.policy.mesh, trial.trajectory.path.breaks, edges)
+    prices = Curve.steps(edges, densities)
+    coarse, fine = (_Tangents(statement, trial, split(mesh, parts), prices).best() for parts in (1, 2))
     if not np.isfinite(coarse + fine):
         raise NoBound("the problem is convex, but its tangents put no floor under the cost")
     return fine - abs(fine - coarse)
@@ -56,37 +61,44 @@ def _tangent(statement: Statement) -> tuple[Kernel, Kernel]:
     return Kernel([s.t, s.x, s.u, prices], outputs, (3, 5, 6)), ending
 
 
-def _path_prices(statement: Statement, answer: Answer, times: Array) -> Array:
-    """A price for each unit of time on each path constraint: its multipliers, spread over their intervals.
+def _path_prices(statement: Statement, answer: Answer) -> tuple[Array, Array]:
+    """The edges of some stretches of time, and in each a price for a unit of time on each path constraint.
 
-    One that is not shown to be convex gets none, and so is dropped.
+    Each multiplier is spread over an instant at its own time; over its interval, if a control could dodge an instant.
+    A constraint that is not shown to be convex gets no price, and so is dropped.
     """
-    rules = statement.form.terms.path
-    prices = np.zeros((*times.shape, len(rules)))
-    if not answer.iterate:
-        return prices
-    plan = answer.iterate.plan
+    form, rules = statement.form, statement.form.terms.path
+    if not (answer.iterate and rules):
+        return form.start + np.array([0, form.horizon]), np.zeros((1, len(rules)))
+    plan, multipliers = answer.iterate.plan, answer.iterate.path_multipliers
     mesh, texts = plan.policy.mesh, [rule.text for rule in plan.form.terms.path]
-    densities = answer.iterate.path_multipliers.sum(axis=1) / np.diff(mesh)[:, None]
+    if form.windows or not ca.depends_on(statement.path, statement.u):
+        shares = np.clip(np.add.outer(CHECKS, [-_INSTANT, _INSTANT]), 0, 1).ravel()[:-1]
+        mesh = np.append(mesh[:-1, None] + np.diff(mesh)[:, None] * shares, mesh[-1])
+        masses = np.zeros((len(multipliers), len(shares), len(texts)))
+        masses[:, ::2] = multipliers
+    else:
+        masses = multipliers.sum(axis=1)
+    densities = masses.reshape(len(mesh) - 1, len(texts)) / np.diff(mesh)[:, None]
+    prices = np.zeros((len(densities), len(rules)))
     for k, rule in enumerate(rules):
         fits = is_affine if rule.equality else is_convex
         if rule.text in texts and fits(statement, statement.path[k]):
-            density = densities[np.searchsorted(mesh[1:-1], times), texts.index(rule.text)]
-            prices[..., k] = density if rule.equality else np.maximum(density, 0)
-    return prices
+            density = densities[:, texts.index(rule.text)]
+            prices[:, k] = density if rule.equality else np.maximum(density, 0)
+    return mesh, prices
 
 
 class _Tangents:
     """The linear problem at the Gauss points of a mesh. Points in one of the `groups` share their controls."""
 
-    def __init__(self, statement: Statement, answer: Answer, mesh: Array) -> None:
-        assert answer.trial
-        self.statement, self.steps, self.scale = statement, np.diff(mesh), answer.trial.scales.cost
+    def __init__(self, statement: Statement, trial: Trial, mesh: Array, prices: Curve) -> None:
+        self.statement, self.steps, self.scale = statement, np.diff(mesh), trial.scales.cost
         self.rule, form = scheme("gauss", _STAGES), statement.form
         times = mesh[:-1, None] + self.steps[:, None] * self.rule.points
         self.weights = (self.steps[:, None] * self.rule.weights).ravel()
-        self.times, self.prices = times.reshape(-1, 1), _path_prices(statement, answer, times.ravel())
-        states, controls = path_of(statement, answer.trial.trajectory, np.append(times, mesh[-1]))
+        self.times, self.prices = times.reshape(-1, 1), prices(times.ravel())
+        states, controls = path_of(statement, trial.trajectory, np.append(times, mesh[-1]))
         states = np.clip(states, *statement.box[:, 1 : 1 + states.shape[1]])
         self.states, self.last = states[:-1], states[-1]
         self.terminal, self.last_costate = _tangent(statement)[1](mesh[-1:], self.last)

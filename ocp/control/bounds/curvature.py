@@ -29,7 +29,7 @@ def is_affine(statement: Statement, formulas: Any) -> bool:
 
 def is_convex(statement: Statement, formula: Any) -> bool:
     """Whether a `formula` is shown to be convex in (x, u), within the `statement`'s box."""
-    return _shapes(statement, formula)[0].convex or _is_convex_quadratic(statement, formula)
+    return bool(_shapes(statement, formula)[0].convex) or _is_convex_quadratic(statement, formula)
 
 
 def _shapes(statement: Statement, formulas: Any) -> list[Shape]:

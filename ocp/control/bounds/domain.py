@@ -16,6 +16,7 @@ from .statement import Statement, tape_of
 _ROUNDS = 4  # of all the rules: signs, sums, rates of growth and faces each build on the one before
 _LADDER = 1.2 ** np.arange(-30, 150)  # distances from the start, in units of a state's size, at which a face is tried
 _HALVINGS = 60  # place a cut to the last bit
+_MOST_FACTORS = 10  # whose corners are tried: a thousand
 _ZERO = 1e-250  # what an interval may have in place of zero, since its exponentials never underflow
 
 
@@ -44,10 +45,19 @@ class Domain:
                     self._cut(k, side)
 
     def range_of(self, polynomial: Polynomial) -> tuple[float, float]:
-        """The least and the most that a `polynomial` of the ring can be in the box."""
-        tape = tape_of(self.statement.variables, self.ring.formula(polynomial))
-        low, high = enclose(tape, self.box[:1], self.box[1:], np.zeros(0))[0]
-        return low.item(), high.item()
+        """The least and the most that a `polynomial` of the ring can be in the box.
+
+        It is linear in each power of an atom, so if those are few and bounded, its extremes are at their corners.
+        """
+        factors = sorted({factor for term in polynomial for factor in term})
+        formulas = column(self.ring.formula(each) for each in (polynomial, *(atom(*factor) for factor in factors)))
+        tape = tape_of(self.statement.variables, formulas)
+        ends = np.array(enclose(tape, self.box[:1], self.box[1:], np.zeros(0))[0])[:, 0]
+        if polynomial and len(factors) <= _MOST_FACTORS and np.isfinite(ends).all():
+            corners = np.array(list(itertools.product(*ends.T[1:])))
+            values = sum(c * corners[:, list(map(factors.index, term))].prod(axis=1) for term, c in polynomial.items())
+            return float(np.min(values)), float(np.max(values))
+        return ends[0, 0].item(), ends[1, 0].item()
 
     def per_head(self, k: int) -> Polynomial:
         """The rate of state `k`, divided by that state."""

@@ -14,15 +14,17 @@ from ....models.compiled.intervals import JUMPS
 from ....models.integration.trajectory import Trajectory
 from ..problem import Control
 from .domain import Domain
-from .polynomials import Ring, combined, product
-from .splines import state_knots, time_knots
+from .polynomials import Polynomial, Ring, combined, product
+from .splines import refined, state_knots, time_knots
 from .statement import NoBound, Statement, tape_of, uses
 
 _MOST_STATES = 2
 _MOST_BEFORE_SUMS = 4  # states that conserved sums may still bring down to two
 _MOST_CONTROLS = 4
 _LEVELS = (15, 7, 4, 3)  # of a control that enters nonlinearly, by how many do; levels h apart lose h^2/4 of u^2
+_COARSE = 0.7  # the fineness of splines that lose about as much as those levels do
 _MOST_LEVELS = 32  # of discrete controls together; more are relaxed to their intervals
+_MOST_GROWTH = 1e4  # of a logarithm over the horizon, at its fastest: more is an inflow to a state that is near zero
 _SAMPLES = 400  # along the path in hand, to place knots by
 
 
@@ -31,18 +33,27 @@ class Regime:
     """Some of the velocities that can be chosen, as formulas of `point` = (t, z) and `u`.
 
     `flow` is the running cost and then z'. The true z' may differ from it by `slop`. `u` lies in one of the `boxes`
-    (2, boxes, controls), and the linear program tries its `levels`. A point is excluded where any of `excess` is
-    positive. `controls` gives the user's own.
+    (2, boxes, controls), and the linear program tries each combination of the values in its `grids`, with more
+    between them for those that are `curved`. A point is excluded where any of `excess` is positive. `controls` gives
+    the user's own.
     """
 
     point: Any
     u: Any
     flow: Any
     boxes: Array
-    levels: Array
+    grids: tuple[Array, ...]
+    curved: tuple[bool, ...]
     controls: Any
     excess: Any
     slop: Array
+
+    def levels(self, fineness: float) -> Array:
+        """The values of `u` to try, one in each row. Their number grows with the `fineness`."""
+        factor = max(fineness / _COARSE, 1) ** (1 / max(sum(self.curved), 1))
+        pairs = zip(self.grids, self.curved, strict=True)
+        grids = [refined(grid, round(factor * (len(grid) - 1))) if bent else grid for grid, bent in pairs]
+        return np.array(list(itertools.product(*grids)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,18 +115,17 @@ def relax(statement: Statement, trajectory: Trajectory, cost_scale: float) -> Re
         if not np.isfinite(ends).all():
             raise NoBound(f"no {'lower' if np.isinf(ends[0]) else 'upper'} limit could be proven for {names[k]}")
         per_head = product(domain.ring.expand(rates[k])[0], {((1 + k, -1),): 1.0})
-        own = {term: c for term, c in per_head.items() if (1 + k, -1) not in term}
-        logarithmic = bool(ends[0] > 0 and domain.range_of(own)[1] > 0)  # It can grow from itself.
+        logarithmic = _grows_from_itself(domain, k, per_head, np.column_stack([times, states, controls]))
         natural.append(ca.exp(z[j]) if logarithmic else z[j])
         flow.append(domain.ring.formula(per_head) if logarithmic else rates[k])
         path = np.clip(np.append(s.first[k], states[1:, k]), *ends)
         paths.append(np.log(path) if logarithmic else path)
         knots.append(state_knots(paths[-1], np.log(ends) if logarithmic else ends, logarithmic))
     flow, excess = ca.substitute([column([formulas[0], *flow]), formulas[1:, 0]], [s.x[kept]], [column(natural)])
-    boxes, levels = _choices(list(form.controls.values()), flow, s.u)
-    regime = Regime(ca.vertcat(s.t, z), s.u, flow, boxes, levels, s.u, excess, np.zeros(len(kept)))
+    choices = _choices(list(form.controls.values()), flow, s.u)
+    regime = Regime(ca.vertcat(s.t, z), s.u, flow, *choices, s.u, excess, np.zeros(len(kept)))
     points = np.column_stack([times, *paths])
-    size = max(form.horizon * np.abs(flow_of(regime)(points, controls)[0][:, 0]).mean(), 0.0)
+    size = form.horizon * np.abs(flow_of(regime)(points, controls)[0][:, 0]).mean()
     breaks = form.breakpoints[(form.breakpoints > times[0]) & (form.breakpoints < times[-1])]
     size = size if size > 1e-3 * cost_scale else cost_scale  # A policy that costs next to nothing gives no scale.
     return Relaxation((regime,), points[0], (time_knots(points), *knots), breaks, offset, float(size))
@@ -123,7 +133,8 @@ def relax(statement: Statement, trajectory: Trajectory, cost_scale: float) -> Re
 
 def path_of(statement: Statement, trajectory: Trajectory, times: Array) -> tuple[Array, Array]:
     """The `statement`'s states and controls at `times`, along a `trajectory` of the problem as it was asked."""
-    _, z, u, _ = trajectory.arguments(times)
+    _, z, inputs, _ = trajectory.arguments(times)
+    u = inputs[..., [trajectory.symbols.inputs.index(name) for name in statement.form.controls]]
     states = trajectory.symbols.decode(z)
     if (added := statement.x.numel() - states.shape[-1]) > 0:  # Integrals that became states, roughly.
         states = np.concatenate([states, np.zeros((*times.shape, added))], axis=-1)
@@ -131,6 +142,19 @@ def path_of(statement: Statement, trajectory: Trajectory, times: Array) -> tuple
         gains = rates(times[:, None], states, u)[0]
         states[1:, -added:] = np.cumsum(np.diff(times)[:, None] * (gains[1:] + gains[:-1]) / 2, axis=0)
     return states, u
+
+
+def _grows_from_itself(domain: Domain, k: int, per_head: Polynomial, path: Array) -> bool:
+    """Whether state `k` suits a logarithmic axis: its rate `per_head` is tame, and at some point of a `path` of
+    (t, x, u), under that control or an extreme one, it is positive without what flows in from elsewhere.
+    """
+    s = domain.statement
+    if not (domain.box[0, 1 + k] > 0 and domain.range_of(per_head)[1] * s.form.horizon < _MOST_GROWTH):
+        return False
+    own = domain.ring.formula({term: c for term, c in per_head.items() if (1 + k, -1) not in term})
+    points = np.array([path] * 3)
+    points[:2, :, -s.u.numel() :] = domain.box[:, None, -s.u.numel() :]
+    return bool((Kernel([s.variables], [own])(points)[0] > 0).any())
 
 
 def _too_many(names: tuple[str, ...], kept: list[int]) -> NoBound:
@@ -152,12 +176,17 @@ def _needed(statement: Statement, rates: Any, formulas: Any) -> list[int]:
 def _without_sums(domain: Domain, formulas: Any) -> tuple[Any, Any]:
     """The rates and the `formulas`, with each state that a conserved sum determines written in terms of the others.
 
-    Those that appear in the fewest terms go first, as the recovered do.
+    Those whose rates are multiples of themselves stay, as the infected do. Of the others, those that appear in the
+    fewest terms go first, as the recovered do.
     """
     s, rates = domain.statement, domain.statement.rates
     terms = list({term: None for rate in domain.rates.values() for term in rate})
     basis: list[int] = []
-    for k in sorted(domain.kept, key=lambda k: -sum(1 + k in dict(term) for term in terms)):
+
+    def rank(k: int) -> tuple[bool, int]:
+        return not all(1 + k in dict(term) for term in domain.rates[k]), -sum(1 + k in dict(term) for term in terms)
+
+    for k in sorted(domain.kept, key=rank):
         matrix = np.array([[domain.rates[j].get(term, 0.0) for j in (*basis, k)] for term in terms])
         matrix = matrix.reshape(len(terms), len(basis) + 1) / domain.sizes[[*basis, k]]
         matrix /= np.abs(matrix).max(axis=1, keepdims=True, initial=1e-300)
@@ -172,8 +201,8 @@ def _without_sums(domain: Domain, formulas: Any) -> tuple[Any, Any]:
     return rates, formulas
 
 
-def _choices(controls: list[Control], flow: Any, u: Any) -> tuple[Array, Array]:
-    """The boxes that hold the controls, and the levels to try: the two bounds of one that enters linearly."""
+def _choices(controls: list[Control], flow: Any, u: Any) -> tuple[Array, tuple[Array, ...], tuple[bool, ...]]:
+    """A regime's boxes, grids and curved. The grid of a control that enters linearly is its two bounds."""
     ring = Ring(ca.vertcat(u, *(v for v in ca.symvar(flow) if not ca.depends_on(v, u))))
     terms = [term for polynomial in ring.expand(flow) for term in polynomial]
     curved = np.zeros(len(controls), bool)
@@ -181,12 +210,13 @@ def _choices(controls: list[Control], flow: Any, u: Any) -> tuple[Array, Array]:
         if power > 1 or k >= ring.variables.numel():
             curved |= uses(ring.atoms[k], u)
     few = np.prod([len(control.values) or 1 for control in controls]) <= _MOST_LEVELS
-    pieces, levels = [], []
+    pieces, levels, between = [], [], []
     for control, bent in zip(controls, curved, strict=True):
+        between.append(bool(bent and control.min < control.max and not (few and control.levels)))
         if few and control.levels and bent:
             pieces.append([(value, value) for value in control.values])
             levels.append(np.array(control.values))
         else:
             pieces.append([(control.min, control.max)])
             levels.append(np.unique(np.linspace(control.min, control.max, _LEVELS[curved.sum() - 1] if bent else 2)))
-    return np.moveaxis(np.array(list(itertools.product(*pieces))), 2, 0), np.array(list(itertools.product(*levels)))
+    return np.moveaxis(np.array(list(itertools.product(*pieces))), 2, 0), tuple(levels), tuple(between)

@@ -13,6 +13,7 @@ from ....models.compiled import Array
 _TIME_CELLS = 14
 _PATH_CELLS = 9  # over the range of a state that the path in hand covers
 _GROWTH = 2.5  # from one cell to the next outside that range, where accuracy matters less
+_UNMOVED = 0.3  # of an axis's knots stay spread as they were, since paths that the last round missed may lie anywhere
 _NARROWEST = 0.01  # of the domain: the range that a state which hardly moves is taken to cover
 
 
@@ -92,10 +93,26 @@ def state_knots(path: Array, ends: Array, logarithmic: bool) -> Array:
     return np.concatenate([below[::-1], inner[1:-1], above])
 
 
-def refined(knots: Array, fineness: float) -> Array:
-    """`fineness` times as many cells, graded as those between the `knots` are."""
-    cells = len(knots) - 1
-    return _equal_in(np.arange(cells + 1.0), knots, max(2, round(fineness * cells)))
+def refined(knots: Array, cells: int) -> Array:
+    """So many `cells`, graded as those between the `knots` are."""
+    return _graded(np.arange(len(knots), dtype=float), knots, cells)
+
+
+def equalised(knots: Array, losses: Array) -> Array:
+    """As many `knots`, moved so that the `losses` of their cells, which grow with the width cubed, are more alike."""
+    shares = np.cbrt(losses)
+    if not 0 < shares.sum() < np.inf:
+        return knots
+    shares = _UNMOVED / len(shares) + (1 - _UNMOVED) * shares / shares.sum()
+    return _graded(np.append(0, np.cumsum(shares)), knots, len(losses))
+
+
+def _graded(measure: Array, knots: Array, cells: int) -> Array:
+    """Cells that are equal in a `measure` of the `knots`. Their widths change smoothly, as a spline's slope needs."""
+    from scipy.interpolate import PchipInterpolator
+
+    inner = PchipInterpolator(measure, knots)(np.linspace(measure[0], measure[-1], cells + 1)[1:-1])
+    return np.concatenate([knots[:1], inner, knots[-1:]])
 
 
 def _equal_in(measure: Array, places: Array, cells: int) -> Array:

@@ -58,8 +58,8 @@ class Statement:
         return np.array([(form.start, form.start + form.horizon), *ranges, *controls], float).T
 
 
-def statement_of(asked: NormalForm, prices: Mapping[str, float]) -> Statement:
-    """The statement of `asked`, with `prices` for its constraints by their texts. Any prices give a true bound."""
+def check_scope(asked: NormalForm) -> None:
+    """Raise `NoBound` if what was `asked` has no statement, for a reason that shows without compiling it."""
     if asked.horizons.min < asked.horizons.max:
         raise NoBound("the horizon is free")
     if len(asked.model.states) > FULL_SPACE_STATES or len(asked.controls) > FULL_SPACE_CHOICES:
@@ -68,6 +68,11 @@ def statement_of(asked: NormalForm, prices: Mapping[str, float]) -> Statement:
         raise NoBound("the problem has design variables")
     if asked.model.events:
         raise NoBound("the model has events")
+
+
+def statement_of(asked: NormalForm, prices: Mapping[str, float]) -> Statement:
+    """The statement of `asked`, with `prices` for its constraints by their texts. Any prices give a true bound."""
+    check_scope(asked)
     form = Measures(written_out(asked)).form
     if form.design or form.model.events:
         raise NoBound("the problem measures a peak, a trough or the value at a time, other than by a constant cap")

@@ -14,7 +14,7 @@ from epiopt.ocp.control.bounds.curvature import is_convex
 from epiopt.ocp.control.bounds.domain import Domain
 from epiopt.ocp.control.bounds.hamilton_jacobi import rounds
 from epiopt.ocp.control.bounds.persuasion import relax_persuasion
-from epiopt.ocp.control.bounds.relaxation import Regime, flow_of, relax
+from epiopt.ocp.control.bounds.relaxation import Regime, flow_of, one_way, relax
 from epiopt.ocp.control.bounds.residual import _cells, proven_bound
 from epiopt.ocp.control.bounds.splines import Axis, Spline
 from epiopt.ocp.control.bounds.statement import statement_of
@@ -194,3 +194,12 @@ def test_convexity_is_shown_only_where_it_holds(cost, convex):
     problem = ocp.Problem(models.Model({"x": "u"}, initial={"x": 1}), {"u": (0, 1)}, 1, running_cost=cost)
     statement = statement_of(normalise(problem), {})
     assert is_convex(statement, statement.running) is convex
+
+
+@pytest.mark.parametrize(("waning", "lasting"), [(0, ["final S >= 0.4", "final R <= 0.6"]), (0.01, [])])
+def test_a_final_limit_holds_throughout_only_if_there_is_no_way_back(waning, lasting):
+    rates = {"S -> I": "0.5*(1 - v)*I", "I -> R": 0.2, "R -> S": waning}
+    model = models.Model(rates=rates, initial={"S": 0.99, "I": 0.01, "R": 0})
+    final = ["S >= 0.4", "S <= 0.9", "I <= 0.01", "R <= 0.6", "S >= 0.8 - t/100"]
+    problem = ocp.Problem(model, {"v": (0, 0.8)}, 60, running_cost="v^2", final=final)
+    assert one_way(statement_of(normalise(problem), {})) == lasting

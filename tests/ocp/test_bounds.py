@@ -53,9 +53,10 @@ def test_units_change_no_bound_and_a_maximum_is_bounded_from_above():
         {"parameters": {"beta": {"t": [0, 20, 40], "values": [0.5, 0.2, 0.6], "interpolation": "hold"}}},
         {"path": "v*I <= 0.03"},
         {"running_cost": "v^2 + 5*max(I - 0.2, 0)"},
+        {"running_cost": "v^2 + I + 0.02*(v > 0)"},
     ],
 )
-def test_schedules_mixed_constraints_and_kinks_keep_the_gap_narrow(fields):
+def test_schedules_mixed_constraints_kinks_and_fees_keep_the_gap_narrow(fields):
     model = models.Model({"I": "beta*(1 - v)*I*(1 - I) - 0.2*I"}, initial={"I": 0.02}, parameters={"beta": 0.5})
     solution = ocp.solve(ocp.Problem(model, {"v": (0, 0.9)}, 60, 60, **({"running_cost": "v^2 + I"} | fields)), BOUND)
     assert 0 < solution.gap < 0.03
@@ -160,3 +161,11 @@ def test_the_summary_and_the_report_say_it_in_words(cli, tmp_path):
     assert code == 0 and line[0] in next((tmp_path / "out").glob("report.*")).read_text()
     assert results["bound"] <= float(line[1]) <= results["bound"] + 1e-4
     assert results["gap"] <= float(line[2]) / 100 <= 1.1 * results["gap"]
+
+
+@pytest.mark.parametrize("final", ["R <= 0.55", "spent <= 10"])
+def test_a_final_limit_cuts_the_box_or_else_gets_a_price(final, quick):
+    rates, initial = {"S -> I": "0.5*(1 - v)*I", "I -> R": 0.2}, {"S": 0.99, "I": 0.01, "R": 0, "spent": 0}
+    model = models.Model({"spent": "v"}, rates=rates, initial=initial)
+    cost = "v^2" if final.startswith("R") else "I"
+    assert 0 < ocp.solve(ocp.Problem(model, {"v": (0, 0.8)}, 60, 30, cost, final=final), BOUND).gap < 0.1

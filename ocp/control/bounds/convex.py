@@ -6,12 +6,12 @@ is one integral, through the costates. Near an optimum, that integral is near th
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ....models.compiled import Array, Kernel, compiled
+from ....models.compiled import Array, Kernel, column, compiled
 from ....models.integration.breakpoints import merge
 from ....models.integration.curves import Curve
 from ...nlp.collocation import scheme, split
@@ -26,6 +26,7 @@ _STAGES = 4  # of Gauss collocation for the costates, which is of order 8
 _PASSES = 30  # of Newton's method on the tangents' controls; it needs two if the costs are quadratic and separable
 _ZERO = 1e-11  # of its largest terms: a slope of the Hamiltonian that is zero but for rounding
 _INSTANT = 1e-6  # of an interval: how far from its own time a multiplier is spread
+_MOST_NUMBERS = 3e7  # in the slopes and curvatures along the path, of which up to three copies are held: 720 MB
 _SETTLED = 1e-10  # of the cost: a gain that is not worth another pass
 
 
@@ -34,7 +35,8 @@ def convex_bound(statement: Statement, answer: Answer) -> float:
 
     The error of its quadrature is estimated by halving the steps, and taken off.
     """
-    if not is_affine(statement, statement.rates):
+    nonlinear = any(ca.which_depends(statement.rates, statement.variables[1:], 2, True))  # Far quicker than the rules.
+    if nonlinear or not is_affine(statement, statement.rates):
         raise NoBound("the equations are not affine in the states and controls")
     if not (is_convex(statement, statement.running) and is_convex(statement, statement.terminal)):
         raise NoBound("the formulas do not show the objective and its priced constraints to be convex")
@@ -43,22 +45,42 @@ def convex_bound(statement: Statement, answer: Answer) -> float:
     edges, densities = _path_prices(statement, answer)
     mesh = merge(form.start, form.start + form.horizon, trial.policy.mesh, trial.trajectory.path.breaks, edges)
     prices = Curve.steps(edges, densities)
+    each = statement.u.numel() ** 2 + ca.jacobian_sparsity(statement.rates, statement.x).nnz() + statement.x.numel()
+    if 2 * _STAGES * len(mesh) * each > _MOST_NUMBERS:
+        raise NoBound("the problem is convex, but its tangents would need too much memory")
     coarse, fine = (_Tangents(statement, trial, split(mesh, parts), prices).best() for parts in (1, 2))
     if not np.isfinite(coarse + fine):
         raise NoBound("the problem is convex, but its tangents put no floor under the cost")
     return fine - abs(fine - coarse)
 
 
+class _Sparse(NamedTuple):
+    """The `rows` and `columns` of a matrix's nonzeros, which are the same at every time."""
+
+    rows: Array
+    columns: Array
+
+    def pulled(self, costates: Array, values: Array, width: int) -> Array:
+        """At each time, the row of `costates` times the matrix of this `width` that has these `values`."""
+        total = np.zeros((width, len(costates)))
+        np.add.at(total, self.columns, (costates[:, self.rows] * values).T)
+        return total.T
+
+
 @compiled
-def _tangent(statement: Statement) -> tuple[Kernel, Kernel]:
-    """Of (t, x, u, path prices): the running cost and the rates with their slopes. Of (t, x): the terminal cost's."""
+def _tangent(statement: Statement) -> tuple[Kernel, Kernel, list[_Sparse]]:
+    """Of (t, x, u, path prices): the running cost and the rates with their slopes. Of (t, x): the terminal cost's.
+    And where the slopes of the rates stand, by the states and by the controls.
+    """
     s, prices = statement, ca.SX.sym("prices", statement.path.numel())
     cost = s.running + ca.dot(prices, s.path)
     curvature, by_control = ca.hessian(cost, s.u)
-    outputs = [cost, ca.gradient(cost, s.x), by_control, curvature, s.rates]
-    outputs += [ca.jacobian(s.rates, s.x), ca.jacobian(s.rates, s.u)]
+    slopes = [ca.jacobian(s.rates, each) for each in (s.x, s.u)]
+    drift = s.rates - slopes[0] @ s.x
+    outputs = [cost, ca.gradient(cost, s.x), by_control, curvature, drift, *(column(m.nonzeros()) for m in slopes)]
     ending = Kernel([s.t, s.x], [s.terminal, ca.gradient(s.terminal, s.x)])
-    return Kernel([s.t, s.x, s.u, prices], outputs, (3, 5, 6)), ending
+    places = [_Sparse(*np.array(matrix.sparsity().get_triplet(), int)) for matrix in slopes]
+    return Kernel([s.t, s.x, s.u, prices], outputs, (3,)), ending, places
 
 
 def _path_prices(statement: Statement, answer: Answer) -> tuple[Array, Array]:
@@ -133,29 +155,34 @@ class _Tangents:
         """The bound from tangents at these `controls`, and the Hamiltonian's slope and curvature in each group."""
         x = self.states
         found = _tangent(self.statement)[0](self.times, x, controls[self.groups], self.prices)
-        cost, by_state, by_control, curvature, rates, a, b = found
+        cost, by_state, by_control, curvature, drift, a, b = found
         costates, first = self._costates(a, by_state)
-        pull = np.einsum("ni,nij->nj", costates, b)
+        pull = _tangent(self.statement)[2][1].pulled(costates, b, len(self.low))
         slope, gross = self._summed(by_control + pull), self._summed(np.abs(by_control) + np.abs(pull))
         room = np.where(slope > 0, self.low, self.high) - controls
         level = np.isinf(room) & (np.abs(slope) <= _ZERO * gross.max(axis=0))
-        drift = rates - np.einsum("nij,nj->ni", a, x)
         running = self.weights @ (cost[:, 0] + (costates * drift - by_state * x).sum(axis=1))
         ends = first @ self.statement.first + self.terminal[0] - self.last_costate @ self.last
         return float(ends + running + np.where(level, 0, slope * room).sum()), slope, self._summed(curvature)
 
     def _costates(self, a: Array, forcing: Array) -> tuple[Array, Array]:
         """The solution of p' = -a'p - forcing at the Gauss points, and at the start."""
-        size, points, weights = a.shape[-1], self.rule.points, self.rule.weights
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import spsolve
+
+        size, points, weights = forcing.shape[-1], self.rule.points, self.rule.weights
         powers = np.arange(1, _STAGES + 1)
         # The integral of each Lagrange polynomial from each point to the end of the step.
         to_end = (1 - points[:, None] ** powers) / powers @ np.linalg.inv(points[:, None] ** (powers - 1))
-        a, forcing = a.reshape(-1, _STAGES, size, size), forcing.reshape(-1, _STAGES, size)
+        a, forcing = a.reshape(len(self.steps), _STAGES, -1), forcing.reshape(-1, _STAGES, size)
+        places, diagonal = _tangent(self.statement)[2][0], np.arange(_STAGES * size)
+        stages = np.indices((_STAGES, _STAGES)).reshape(2, -1, 1) * size
+        entries = np.append(stages[0] + places.columns, diagonal), np.append(stages[1] + places.rows, diagonal)
         costates: Any = np.empty_like(forcing)
         costate = self.last_costate
         for k, step in reversed(list(enumerate(self.steps))):
-            matrix = np.eye(_STAGES * size) - step * np.einsum("ij,jnm->imjn", to_end, a[k]).reshape(-1, _STAGES * size)
+            matrix = csc_array((np.append(-step * to_end[..., None] * a[k], np.ones(len(diagonal))), entries))
             known = costate + step * to_end @ forcing[k]
-            costates[k] = np.linalg.solve(matrix, known.ravel()).reshape(_STAGES, size)
-            costate = costate + step * weights @ (np.einsum("jn,jnm->jm", costates[k], a[k]) + forcing[k])
+            costates[k] = spsolve(matrix, known.ravel()).reshape(_STAGES, size)
+            costate = costate + step * weights @ (places.pulled(costates[k], a[k], size) + forcing[k])
         return costates.reshape(-1, size), costate

@@ -16,7 +16,7 @@ from ..plan import Policy
 from .relaxation import Regime, Relaxation, flow_of
 from .residual import proven_bound
 from .rows import numbers_held, row_count
-from .splines import Axis, Spline, equalised, refined
+from .splines import ANCHORED, Axis, Spline, equalised, refined
 from .statement import NoBound
 from .subsolution import Fit, subsolution
 
@@ -26,7 +26,8 @@ _GROWTH = 1.3  # from one round to the next after those, which takes about five 
 _STEP = 1.02  # between the finenesses that a plan compares
 _FEWEST_CELLS = 3  # on an axis: with fewer, no third derivative shows where more are needed
 _SHIFT = 1.25  # the most by which one round changes an axis's share of the cells
-_PLANNED = 0.75  # of the time left: what the last round is planned to take, since a fit cut short is of little use
+_PLANNED = 0.85  # of the time left: what the last round is planned to take, since a fit cut short is of little use
+_LASTS = 2  # rounds as fine as time and memory allow: if one ends early, the next has better knots
 _ROW_WORK = 3000  # operations of a Cholesky factor that take as long as one row does in an iteration
 _PROOF_SHARE = 0.3  # of the time left: the most that is kept for the proof step
 _MOST_NUMBERS = 8e7  # that a round may hold: 640 MB
@@ -39,10 +40,11 @@ class _Grid:
     def __init__(self, relaxation: Relaxation) -> None:
         self.relaxation, self.knots = relaxation, list(relaxation.knots)
         self.cells = np.array([len(knots) - 1.0 for knots in self.knots])
+        self.shifts = np.zeros(len(self.knots))  # of the logarithms of those numbers
 
     def axes(self, fineness: float) -> tuple[Axis, ...]:
         """A break takes the place of a knot that is near it."""
-        counts = np.maximum(np.round(fineness * self.cells), _FEWEST_CELLS).astype(int)
+        counts = np.maximum(np.round(fineness * self.cells * np.exp(self.shifts)), _FEWEST_CELLS).astype(int)
         times, *states = map(refined, self.knots, counts)
         breaks, widths = self.relaxation.breaks, np.diff(times)
         distances = np.abs(times[1:-1, None] - breaks).min(axis=1, initial=np.inf)
@@ -52,12 +54,12 @@ class _Grid:
 
     def learn(self, fit: Fit) -> None:
         """Move knots along each axis, and cells between the axes, to where the `fit` lost most."""
-        self.knots = [equalised(axis.knots, losses) for axis, losses in zip(fit.value.axes, fit.losses, strict=True)]
+        self.knots = list(map(equalised, (axis.knots for axis in fit.value.axes), fit.losses, self.relaxation.knots))
         logarithms = np.log([np.cbrt(losses).mean() ** 3 * len(losses) for losses in fit.losses])
         if np.isfinite(logarithms).all():
             # A loss falls with the square of the cells. This goes half of the way to equal losses.
             shifts = np.clip((logarithms - logarithms.mean()) / 4, -np.log(_SHIFT), np.log(_SHIFT))
-            self.cells *= np.exp(shifts - shifts.mean())
+            self.shifts = (1 - ANCHORED) * (self.shifts + shifts - shifts.mean())
 
     def work(self, fineness: float) -> float:
         """In proportion to the time of a round, whose iterations grow with its `fineness`; infinite if too large."""
@@ -79,7 +81,8 @@ def rounds(relaxation: Relaxation, deadline: float) -> Iterator[tuple[float, Spl
 
     The first is V = 0. With an infinite deadline there are a fixed few, and the clock has no say in them.
     """
-    grid, fineness, last, proving = _Grid(relaxation), _FINENESS[0], False, 0.0
+    grid, fineness, proving = _Grid(relaxation), _FINENESS[0], 0.0
+    last, lasts = False, 0
     if grid.work(fineness) == np.inf:
         raise NoBound("the value function would need too much memory for so many controls and changes of schedule")
     axes = grid.axes(0)
@@ -93,7 +96,7 @@ def rounds(relaxation: Relaxation, deadline: float) -> Iterator[tuple[float, Spl
         bound = proven_bound(relaxation, fit.value, fineness, deadline)
         proving, pace = time.perf_counter() - fitted, work / (time.perf_counter() - began)
         yield bound, fit.value
-        if last or (deadline == np.inf and done == len(_FINENESS)):
+        if (lasts := lasts + last) == _LASTS or (deadline == np.inf and done == len(_FINENESS)):
             return
         grid.learn(fit)
         affordable = _PLANNED * (deadline - time.perf_counter()) * pace

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import time
 from collections.abc import Callable
 from enum import StrEnum
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ....models.progress import progress
@@ -21,7 +23,7 @@ from ..search.guesses import Guess
 from .convex import convex_bound
 from .hamilton_jacobi import feedback_policy, rounds
 from .persuasion import is_persuasion, relax_persuasion
-from .relaxation import Relaxation, relax
+from .relaxation import Relaxation, one_way, relax
 from .splines import Spline
 from .statement import NoBound, Statement, check_scope, statement_of
 
@@ -32,7 +34,7 @@ _NARROW = 1e-3  # of the cost: a gap that no value function would improve on
 _SHARPER, _FINEST = 0.1, 1e-10  # times the tolerance, for a convex problem's second solve; the least that is allowed
 _WIDE = 0.01  # of the cost: a gap that a better policy may explain
 _FIRST_POLISH = 2  # the first round whose knots have been moved to where the best paths go
-_POLISHING = 0.15  # of the seconds given: the most that is spent on a polish
+_POLISHING = 0.2  # of the seconds given: the most that is spent on a polish
 _OVERLAP = 1e-4  # of the cost: what a policy may gain by keeping its constraints only to their tolerance
 
 
@@ -115,7 +117,7 @@ class _Proofs:
         except NoBound as cause:
             self.causes.append(str(cause))
         if self.gap > _NARROW:
-            self._hamilton_jacobi(statement)
+            self._hamilton_jacobi(statement, self._relaxation(statement, _prices(priced)))
 
     def _record(self, bound: float, kind: Proof) -> None:
         if self.bound < bound < np.inf:
@@ -145,14 +147,20 @@ class _Proofs:
             if finer.trial.cost < self.trial.cost:
                 self.answer = dataclasses.replace(finer, method={**self.answer.method, **finer.method})
 
-    def _hamilton_jacobi(self, statement: Statement) -> None:
+    def _relaxation(self, statement: Statement, prices: dict[str, float]) -> Relaxation:
         if is_persuasion(statement.form.model):
-            relaxation = relax_persuasion(statement, self.trial.cost)
-        else:
-            relaxation = relax(statement, self.trial.trajectory, self.trial.scales.cost)
-        # Time is kept for a last polish, unless that would take much of what there is.
+            return relax_persuasion(statement, self.trial.cost)
+        if lasting := one_way(statement):
+            unpriced = statement_of(self.asked, prices | dict.fromkeys(lasting, 0.0))
+            path = ca.vertcat(unpriced.path, *(unpriced.finals[text] for text in lasting))
+            with contextlib.suppress(NoBound):  # The limited state may be one too many, and a price drops it.
+                return relax(dataclasses.replace(unpriced, path=path), self.trial.trajectory, self.trial.scales.cost)
+        return relax(statement, self.trial.trajectory, self.trial.scales.cost)
+
+    def _hamilton_jacobi(self, statement: Statement, relaxation: Relaxation) -> None:
+        # Half of a last polish comes out of the time given, and half may follow it.
         left = self.deadline - time.perf_counter()
-        proofs = rounds(relaxation, self.deadline - min(self.solving, _POLISHING * left))
+        proofs = rounds(relaxation, self.deadline - min(self.solving, _POLISHING * left) / 2)
         value = None
         for done, (bound, value) in enumerate(proofs):
             self._record(bound, Proof.HAMILTON_JACOBI)
@@ -160,7 +168,7 @@ class _Proofs:
                 return
             if done == _FIRST_POLISH and self.solving <= _POLISHING * left:
                 self._polish(relaxation, value, statement)
-        if value and time.perf_counter() + self.solving < self.deadline + _POLISHING * left:
+        if value and time.perf_counter() + self.solving < self.deadline + _POLISHING * left / 2:
             self._polish(relaxation, value, statement)
         if not self.kind:
             raise NoBound("intervals put no floor under the costs or the rates in the box that holds the paths")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from dataclasses import dataclass
 from typing import Any
@@ -77,6 +78,24 @@ class Relaxation:
 def flow_of(regime: Regime) -> Kernel:
     """The `regime`'s flow, as a function of (point, u)."""
     return Kernel([regime.point, regime.u], [regime.flow])
+
+
+def one_way(statement: Statement) -> list[str]:
+    """The texts of the final limits on a single state that no path can keep once it has broken them.
+
+    Such a limit holds at all times. To cut the box by it loses nothing, where a price may lose much.
+    """
+    s, found = statement, []
+    for text, excess in s.finals.items():
+        single = uses(excess, s.variables)
+        if single.sum() != 1 or not ca.depends_on(excess, s.x) or JUMPS & tape_of(s.variables, excess).operations:
+            continue
+        if len(kept := _needed(s, s.rates, excess)) <= _MOST_BEFORE_SUMS:
+            domain = Domain(
+                dataclasses.replace(s, path=ca.SX(0, 1)), kept, np.full(len(s.first), np.abs(s.first).max())
+            )
+            found += [text] * (domain.range_of(domain.ring.expand(ca.jtimes(excess, s.x, s.rates))[0])[0] >= 0)
+    return found
 
 
 def relax(statement: Statement, trajectory: Trajectory, cost_scale: float) -> Relaxation:
@@ -176,15 +195,16 @@ def _needed(statement: Statement, rates: Any, formulas: Any) -> list[int]:
 def _without_sums(domain: Domain, formulas: Any) -> tuple[Any, Any]:
     """The rates and the `formulas`, with each state that a conserved sum determines written in terms of the others.
 
-    Those whose rates are multiples of themselves stay, as the infected do. Of the others, those that appear in the
-    fewest terms go first, as the recovered do.
+    Those under a path constraint stay, and then those whose rates are multiples of themselves, as the infected's is.
+    Of the others, those that appear in the fewest terms go first.
     """
     s, rates = domain.statement, domain.statement.rates
     terms = list({term: None for rate in domain.rates.values() for term in rate})
     basis: list[int] = []
 
-    def rank(k: int) -> tuple[bool, int]:
-        return not all(1 + k in dict(term) for term in domain.rates[k]), -sum(1 + k in dict(term) for term in terms)
+    def rank(k: int) -> tuple[bool, bool, int]:
+        own = all(1 + k in dict(term) for term in domain.rates[k])
+        return not ca.depends_on(s.path, s.x[k]), not own, -sum(1 + k in dict(term) for term in terms)
 
     for k in sorted(domain.kept, key=rank):
         matrix = np.array([[domain.rates[j].get(term, 0.0) for j in (*basis, k)] for term in terms])
@@ -211,12 +231,24 @@ def _choices(controls: list[Control], flow: Any, u: Any) -> tuple[Array, tuple[A
             curved |= uses(ring.atoms[k], u)
     few = np.prod([len(control.values) or 1 for control in controls]) <= _MOST_LEVELS
     pieces, levels, between = [], [], []
-    for control, bent in zip(controls, curved, strict=True):
+    for k, (control, bent) in enumerate(zip(controls, curved, strict=True)):
         between.append(bool(bent and control.min < control.max and not (few and control.levels)))
         if few and control.levels and bent:
             pieces.append([(value, value) for value in control.values])
             levels.append(np.array(control.values))
         else:
-            pieces.append([(control.min, control.max)])
+            pieces.append(_between_thresholds(control, u[k], ring))
             levels.append(np.unique(np.linspace(control.min, control.max, _LEVELS[curved.sum() - 1] if bent else 2)))
     return np.moveaxis(np.array(list(itertools.product(*pieces))), 2, 0), tuple(levels), tuple(between)
+
+
+def _between_thresholds(control: Control, symbol: Any, ring: Ring) -> list[tuple[float, float]]:
+    """The `control`'s interval, cut where an atom of the `ring` compares its `symbol` with a number, as a fee does."""
+    cuts = set()
+    for test in (atom for atom in ring.atoms if atom.op() in (ca.OP_LT, ca.OP_LE, ca.OP_EQ)):
+        for one, other in itertools.permutations((test.dep(0), test.dep(1))):
+            if ca.is_equal(one, symbol) and other.is_constant() and control.min <= float(other) <= control.max:
+                cuts.add(float(other))
+    ends = [np.nextafter(control.min, -np.inf), *sorted(cuts), np.nextafter(control.max, np.inf)]
+    stretches = [(np.nextafter(low, np.inf), np.nextafter(high, -np.inf)) for low, high in itertools.pairwise(ends)]
+    return [(low, high) for low, high in stretches if low <= high] + [(cut, cut) for cut in sorted(cuts)]

@@ -13,7 +13,9 @@ from ....models.compiled import Array
 _TIME_CELLS = 14
 _PATH_CELLS = 9  # over the range of a state that the path in hand covers
 _GROWTH = 2.5  # from one cell to the next outside that range, where accuracy matters less
-_UNMOVED = 0.3  # of an axis's knots stay spread as they were, since paths that the last round missed may lie anywhere
+# Of what a round learns, this much gives way to the first knots. Where V is free it is rough, and would draw them all.
+ANCHORED = 0.4
+_SAME = 1e-6  # of the narrowest cell: knots so near are one
 _NARROWEST = 0.01  # of the domain: the range that a state which hardly moves is taken to cover
 
 
@@ -98,13 +100,19 @@ def refined(knots: Array, cells: int) -> Array:
     return _graded(np.arange(len(knots), dtype=float), knots, cells)
 
 
-def equalised(knots: Array, losses: Array) -> Array:
-    """As many `knots`, moved so that the `losses` of their cells, which grow with the width cubed, are more alike."""
+def equalised(knots: Array, losses: Array, first: Array) -> Array:
+    """As many `knots`, moved so that the `losses` of their cells, which grow with the width cubed, are more alike.
+
+    A share of them stays spread as the `first` knots were.
+    """
     shares = np.cbrt(losses)
     if not 0 < shares.sum() < np.inf:
         return knots
-    shares = _UNMOVED / len(shares) + (1 - _UNMOVED) * shares / shares.sum()
-    return _graded(np.append(0, np.cumsum(shares)), knots, len(losses))
+    places = np.union1d(knots, first)
+    places = places[np.diff(places, append=np.inf) > _SAME * np.diff(knots).min()]
+    learnt = np.interp(places, knots, np.append(0, np.cumsum(shares)) / shares.sum())
+    anchored = np.interp(places, first, np.linspace(0, 1, len(first)))
+    return _graded(ANCHORED * anchored + (1 - ANCHORED) * learnt, np.append(knots[0], places[1:]), len(losses))
 
 
 def _graded(measure: Array, knots: Array, cells: int) -> Array:

@@ -15,9 +15,10 @@ from ....models.compiled.tape import Tape
 from ....models.dynamics import dynamics
 from ..bolza import Bolza
 from ..normal_form import NormalForm, written_out
-from ..reduced.scope import FULL_SPACE_CHOICES, FULL_SPACE_STATES
 from ..reductions.measures import Measures
 from ..system import system_of
+
+_MOST_STATES, _MOST_CONTROLS = 2000, 200  # whose formulas are written out one by one, and held along a whole path
 
 
 class NoBound(Exception):
@@ -29,7 +30,8 @@ class Statement:
     """Minimise the integral of `running` plus `terminal`, with x' = `rates`: all formulas of (t, x, u).
 
     The costs are those of the Lagrangian: they hold each final and integral constraint at its price, which can only
-    lower the cost of a feasible policy. Each of `path` is at most zero along a feasible path.
+    lower the cost of a feasible policy. Each of `path` is at most zero along a feasible path, and each of
+    `finals`, by its text, at the end.
     """
 
     form: Bolza
@@ -40,6 +42,7 @@ class Statement:
     running: Any
     terminal: Any
     path: Any
+    finals: Mapping[str, Any]
 
     @property
     def variables(self) -> Any:
@@ -62,8 +65,8 @@ def check_scope(asked: NormalForm) -> None:
     """Raise `NoBound` if what was `asked` has no statement, for a reason that shows without compiling it."""
     if asked.horizons.min < asked.horizons.max:
         raise NoBound("the horizon is free")
-    if len(asked.model.states) > FULL_SPACE_STATES or len(asked.controls) > FULL_SPACE_CHOICES:
-        raise NoBound(f"there are more than {FULL_SPACE_STATES} states or {FULL_SPACE_CHOICES} controls")
+    if len(asked.model.states) > _MOST_STATES or len(asked.controls) > _MOST_CONTROLS:
+        raise NoBound(f"there are more than {_MOST_STATES} states or {_MOST_CONTROLS} controls")
     if asked.design:
         raise NoBound("the problem has design variables")
     if asked.model.events:
@@ -90,7 +93,9 @@ def statement_of(asked: NormalForm, prices: Mapping[str, float]) -> Statement:
     rates, running, terminal, path = (ca.densify(ca.substitute(f, symbols.p, numbers)) for f in formulas)
     if ca.depends_on(terminal, symbols.u):
         raise NoBound("the last value of a control counts in the objective or in a constraint")
-    return Statement(form, symbols.t, symbols.z, symbols.u, rates, running, terminal, path)
+    excess = ca.substitute(system.ending, symbols.p, numbers)
+    finals = {rule.text: excess[1 + k] for k, rule in enumerate(form.terms.final) if not rule.equality}
+    return Statement(form, symbols.t, symbols.z, symbols.u, rates, running, terminal, path, finals)
 
 
 def tape_of(variables: Any, *formulas: Any) -> Tape:

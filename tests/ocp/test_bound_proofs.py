@@ -39,7 +39,7 @@ def test_the_proof_rejects_a_value_function_that_is_slightly_too_high():
     # With x' = u and a cost x^2 + u^2, the value is tanh(T - t) x^2.
     model, best = models.Model({"x": "u"}, initial={"x": 1}), math.tanh(1)
     _, relaxation = relaxed(ocp.Problem(model, {"u": (-1, 0.2)}, 1, running_cost="x^2 + u^2"))
-    *_, (bound, value) = rounds(relaxation, np.inf)
+    *_, (bound, value, _) = rounds(relaxation, np.inf)
     assert 0.99 * best < bound <= best
 
     lift, c = 1.002 * best - value.at(relaxation.origin), value.coefficients
@@ -106,7 +106,7 @@ def test_no_feasible_policy_beats_the_bound_of_a_random_problem(seed):
     goal = {"minimize" if sign > 0 else "maximize": cost}
     problem = ocp.Problem(model, {"v": (0, 0.9)}, horizon * day, windows, constraints=rules, **goal)
     solution, relaxation = relaxed(problem)
-    bounds = [bound for bound, _ in itertools.islice(rounds(relaxation, np.inf), 3)]
+    bounds = [each.bound for each in itertools.islice(rounds(relaxation, np.inf), 3)]
 
     # All policies at once, by SciPy and in shares and days: the solver's, some near it, and some anywhere.
     found = np.array(solution.controls["v"])
@@ -203,3 +203,14 @@ def test_a_final_limit_holds_throughout_only_if_there_is_no_way_back(waning, las
     final = ["S >= 0.4", "S <= 0.9", "I <= 0.01", "R <= 0.6", "S >= 0.8 - t/100"]
     problem = ocp.Problem(model, {"v": (0, 0.8)}, 60, running_cost="v^2", final=final)
     assert one_way(statement_of(normalise(problem), {})) == lasting
+
+
+def test_no_price_of_a_budget_gives_a_false_bound():
+    # The best is u = -1/2 throughout.
+    model = models.Model({"x": "u"}, initial={"x": 1})
+    _, relaxation = relaxed(ocp.Problem(model, {"u": (-1, 0)}, 1, terminal_cost="x", integral="u^2 <= 0.25"))
+    *_, (bound, value, priced) = rounds(relaxation, np.inf)
+    assert 0.495 < bound <= 0.5
+    for rise in (-100, -0.5, 0.5, 100):
+        other = priced.repriced(np.array([rise]))
+        assert other.rooms[0] >= 0 and proven_bound(other, value) < bound

@@ -163,9 +163,10 @@ def test_the_summary_and_the_report_say_it_in_words(cli, tmp_path):
     assert results["gap"] <= float(line[2]) / 100 <= 1.1 * results["gap"]
 
 
-@pytest.mark.parametrize("final", ["R <= 0.55", "spent <= 10"])
-def test_a_final_limit_cuts_the_box_or_else_gets_a_price(final, quick):
+@pytest.mark.parametrize(("final", "gap"), [("R <= 0.55", 0.05), ("spent <= 10", 0.2)])
+def test_a_final_limit_cuts_the_box_or_else_gets_the_best_price(final, gap, quick):
+    # Neither best cost is convex in its limit. At the shadow price, the budget's gap is 30%.
     rates, initial = {"S -> I": "0.5*(1 - v)*I", "I -> R": 0.2}, {"S": 0.99, "I": 0.01, "R": 0, "spent": 0}
     model = models.Model({"spent": "v"}, rates=rates, initial=initial)
     cost = "v^2" if final.startswith("R") else "I"
-    assert 0 < ocp.solve(ocp.Problem(model, {"v": (0, 0.8)}, 60, 30, cost, final=final), BOUND).gap < 0.1
+    assert 0 < ocp.solve(ocp.Problem(model, {"v": (0, 0.8)}, 60, 30, cost, final=final), BOUND).gap < gap

@@ -7,6 +7,7 @@ import itertools
 import math
 import time
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,14 @@ _ROW_WORK = 3000  # operations of a Cholesky factor that take as long as one row
 _PROOF_SHARE = 0.3  # of the time left: the most that is kept for the proof step
 _MOST_NUMBERS = 8e7  # that a round may hold: 640 MB
 _STEPS = 400  # of the feedback policy
+
+
+class Round(NamedTuple):
+    """A proven `bound`, from a `value` function of the `relaxation` at that round's prices."""
+
+    bound: float
+    value: Spline
+    relaxation: Relaxation
 
 
 class _Grid:
@@ -76,8 +85,8 @@ class _Grid:
         return ladder[found] if found < len(ladder) else 0.0
 
 
-def rounds(relaxation: Relaxation, deadline: float) -> Iterator[tuple[float, Spline]]:
-    """Proven bounds on a `relaxation`, each with its value function, on ever better splines up to the `deadline`.
+def rounds(relaxation: Relaxation, deadline: float) -> Iterator[Round]:
+    """Proven bounds on a `relaxation`, on ever better splines up to the `deadline`.
 
     The first is V = 0. With an infinite deadline there are a fixed few, and the clock has no say in them.
     """
@@ -87,15 +96,15 @@ def rounds(relaxation: Relaxation, deadline: float) -> Iterator[tuple[float, Spl
         raise NoBound("the value function would need too much memory for so many controls and changes of schedule")
     axes = grid.axes(0)
     nothing = Spline(axes, np.zeros([axis.size for axis in axes]))
-    yield proven_bound(relaxation, nothing, depth=0), nothing
+    yield Round(proven_bound(relaxation, nothing, depth=0), nothing, relaxation)
     for done in itertools.count(1):
         began, work = time.perf_counter(), grid.work(fineness)
         kept = min(2 * proving or np.inf, _PROOF_SHARE * (deadline - began)) if deadline < np.inf else 0.0
         fit = subsolution(relaxation, grid.axes(fineness), fineness, deadline - kept, last)
-        fitted = time.perf_counter()
+        fitted, relaxation = time.perf_counter(), relaxation.repriced(fit.rises)
         bound = proven_bound(relaxation, fit.value, fineness, deadline)
         proving, pace = time.perf_counter() - fitted, work / (time.perf_counter() - began)
-        yield bound, fit.value
+        yield Round(bound, fit.value, relaxation)
         if (lasts := lasts + last) == _LASTS or (deadline == np.inf and done == len(_FINENESS)):
             return
         grid.learn(fit)

@@ -21,10 +21,9 @@ from ..normal_form import NormalForm
 from ..problem import Controls
 from ..search.guesses import Guess
 from .convex import convex_bound
-from .hamilton_jacobi import feedback_policy, rounds
+from .hamilton_jacobi import Round, feedback_policy, rounds
 from .persuasion import is_persuasion, relax_persuasion
 from .relaxation import Relaxation, one_way, relax
-from .splines import Spline
 from .statement import NoBound, Statement, check_scope, statement_of
 
 Solve = Callable[[NormalForm, Method, Any], Answer]
@@ -161,25 +160,24 @@ class _Proofs:
         # Half of a last polish comes out of the time given, and half may follow it.
         left = self.deadline - time.perf_counter()
         proofs = rounds(relaxation, self.deadline - min(self.solving, _POLISHING * left) / 2)
-        value = None
-        for done, (bound, value) in enumerate(proofs):
-            self._record(bound, Proof.HAMILTON_JACOBI)
+        for done, found in enumerate(proofs):
+            self._record(found.bound, Proof.HAMILTON_JACOBI)
             if self.gap <= self.method.tolerance:
                 return
             if done == _FIRST_POLISH and self.solving <= _POLISHING * left:
-                self._polish(relaxation, value, statement)
-        if value and time.perf_counter() + self.solving < self.deadline + _POLISHING * left / 2:
-            self._polish(relaxation, value, statement)
+                self._polish(found, statement)
+        if time.perf_counter() + self.solving < self.deadline + _POLISHING * left / 2:
+            self._polish(found, statement)
         if not self.kind:
             raise NoBound("intervals put no floor under the costs or the rates in the box that holds the paths")
 
-    def _polish(self, relaxation: Relaxation, value: Spline, statement: Statement) -> None:
-        """Where the gap is wide, take the optimum near the feedback policy of a `value` function if it is better."""
+    def _polish(self, found: Round, statement: Statement) -> None:
+        """Where the gap is wide, take the optimum near the feedback policy of the round `found`, if it is better."""
         if self.gap <= _WIDE:
             return
         progress("Bound: polishing the policy that the value function suggests")
         began = time.perf_counter()
-        other = self._solved(self.asked, Guess(feedback_policy(relaxation, value, statement.form)))
+        other = self._solved(self.asked, Guess(feedback_policy(found.relaxation, found.value, statement.form)))
         self.solving = time.perf_counter() - began
         margin = self.method.tolerance * self.trial.scales.cost
         if other and other.trial and other.trial.cost < self.trial.cost - margin:

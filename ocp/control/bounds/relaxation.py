@@ -48,6 +48,7 @@ class Regime:
     controls: Any
     excess: Any
     slop: Array
+    charges: tuple[Any, ...] = ()  # for each priced constraint, a formula whose integral is its excess
 
     def levels(self, fineness: float) -> Array:
         """The values of `u` to try, one in each row. Their number grows with the `fineness`."""
@@ -72,6 +73,17 @@ class Relaxation:
     offset: float
     size: float
     ceiling: float = np.inf
+    rooms: tuple[float, ...] = ()  # how far the price of each of the regimes' charges may fall
+
+    def repriced(self, rises: Array) -> Relaxation:
+        """The same with each price higher by one of the `rises`, though no inequality's below zero."""
+        if not self.rooms:
+            return self
+        rises, regimes = np.fmax(rises, -np.array(self.rooms)), []
+        for regime in self.regimes:
+            running = regime.flow[0] + ca.dot(ca.DM(rises), column(regime.charges))
+            regimes.append(dataclasses.replace(regime, flow=ca.vertcat(running, regime.flow[1:])))
+        return dataclasses.replace(self, regimes=tuple(regimes), rooms=tuple(rises + self.rooms))
 
 
 @compiled
@@ -109,12 +121,10 @@ def relax(statement: Statement, trajectory: Trajectory, cost_scale: float) -> Re
         raise NoBound(f"there are more than {_MOST_CONTROLS} controls")
     for name in (name for name, control in form.controls.items() if np.isinf(control.max - control.min)):
         raise NoBound(f"the control {name} has an open bound")
-    if JUMPS & tape_of(s.variables, s.terminal).operations:
-        raise NoBound("a final value counts through a function that jumps")
-    # The terminal cost is its value at the start, plus the integral of its rate of change.
-    running = s.running + ca.gradient(s.terminal, s.t) + ca.jtimes(s.terminal, s.x, s.rates)
-    offset = float(Kernel([s.t, s.x], [s.terminal])([form.start], s.first)[0][0])
-    kept = _needed(s, s.rates, ca.vertcat(running, s.path)) or [0]
+    running, offset = _as_integral(s, s.running, s.terminal)
+    charges = [rate + start / form.horizon for rate, start in (_as_integral(s, *each[:2]) for each in s.priced)]
+    formulas = column([running, *charges, s.path])
+    kept = _needed(s, s.rates, formulas) or [0]
     if len(kept) > _MOST_BEFORE_SUMS:
         raise _too_many(names, kept)
 
@@ -122,7 +132,7 @@ def relax(statement: Statement, trajectory: Trajectory, cost_scale: float) -> Re
     states, controls = path_of(statement, trajectory, times)
     sizes = np.abs(states).max(axis=0)
     domain = Domain(s, kept, np.where(sizes > 0, sizes, sizes.max() or 1.0))
-    rates, formulas = _without_sums(domain, ca.vertcat(running, s.path))
+    rates, formulas = _without_sums(domain, formulas)
     kept = _needed(s, rates, formulas) or kept[:1]
     if len(kept) > _MOST_STATES:
         raise _too_many(names, kept)
@@ -140,14 +150,24 @@ def relax(statement: Statement, trajectory: Trajectory, cost_scale: float) -> Re
         path = np.clip(np.append(s.first[k], states[1:, k]), *ends)
         paths.append(np.log(path) if logarithmic else path)
         knots.append(state_knots(paths[-1], np.log(ends) if logarithmic else ends, logarithmic))
-    flow, excess = ca.substitute([column([formulas[0], *flow]), formulas[1:, 0]], [s.x[kept]], [column(natural)])
+    flow, rest = ca.substitute([column([formulas[0], *flow]), formulas[1:, 0]], [s.x[kept]], [column(natural)])
+    charges, excess = [rest[k] for k in range(len(charges))], rest[len(charges) :, 0]
     choices = _choices(list(form.controls.values()), flow, s.u)
-    regime = Regime(ca.vertcat(s.t, z), s.u, flow, *choices, s.u, excess, np.zeros(len(kept)))
+    regime = Regime(ca.vertcat(s.t, z), s.u, flow, *choices, s.u, excess, np.zeros(len(kept)), tuple(charges))
     points = np.column_stack([times, *paths])
     size = form.horizon * np.abs(flow_of(regime)(points, controls)[0][:, 0]).mean()
     breaks = form.breakpoints[(form.breakpoints > times[0]) & (form.breakpoints < times[-1])]
     size = size if size > 1e-3 * cost_scale else cost_scale  # A policy that costs next to nothing gives no scale.
-    return Relaxation((regime,), points[0], (time_knots(points), *knots), breaks, offset, float(size))
+    rooms = tuple(each.room for each in s.priced)
+    return Relaxation((regime,), points[0], (time_knots(points), *knots), breaks, offset, float(size), rooms=rooms)
+
+
+def _as_integral(s: Statement, running: Any, terminal: Any) -> tuple[Any, float]:
+    """An integrand and a number: a `terminal` value is its value at the start plus the integral of its rate."""
+    if JUMPS & tape_of(s.variables, terminal).operations:
+        raise NoBound("a final value counts through a function that jumps")
+    start = float(Kernel([s.t, s.x], [terminal])([s.form.start], s.first)[0][0])
+    return running + ca.gradient(terminal, s.t) + ca.jtimes(terminal, s.x, s.rates), start
 
 
 def path_of(statement: Statement, trajectory: Trajectory, times: Array) -> tuple[Array, Array]:

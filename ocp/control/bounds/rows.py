@@ -12,7 +12,7 @@ import numpy as np
 
 from ....models.compiled import Array, Kernel, compiled
 from ..plan import bernstein
-from .relaxation import Regime, Relaxation, flow_of
+from .relaxation import Regime, Relaxation
 from .residual import INSTANT
 from .splines import Axis, contract
 from .statement import NoBound, uses
@@ -77,13 +77,18 @@ def row_count(relaxation: Relaxation, axes: tuple[Axis, ...], fineness: float) -
 def numbers_held(relaxation: Relaxation, axes: tuple[Axis, ...], fineness: float) -> float:
     """About how many numbers the program with those rows holds at once: for each row, and in the normal matrix."""
     sizes = [axis.size for axis in axes]
-    for_rows = row_count(relaxation, axes, fineness) * (27 if _timed(relaxation) else 14)
+    for_rows = row_count(relaxation, axes, fineness) * ((27 if _timed(relaxation) else 14) + 2 * len(relaxation.rooms))
     return for_rows + math.prod(sizes) * (5 * math.prod(sizes[1:]) + 8 * 5 ** len(axes))
 
 
 @compiled
 def _excess(regime: Regime) -> Kernel:
     return Kernel([regime.point, regime.u], [ca.mmax(ca.vertcat(-1, regime.excess))])
+
+
+@compiled
+def _flow_and_charges(regime: Regime) -> Kernel:
+    return Kernel([regime.point, regime.u], [ca.vertcat(regime.flow, *regime.charges)])
 
 
 def _sampled(regime: Regime, levels: Array, grid: Array) -> tuple[list[Array], Array]:
@@ -104,12 +109,12 @@ def _sampled(regime: Regime, levels: Array, grid: Array) -> tuple[list[Array], A
                 holds = excess(grid[moved], middle)[0] <= 0
                 inner, outer = np.where(holds, middle, inner), np.where(holds, outer, middle)
             controls[moved] = inner
-        flows.append(np.moveaxis(flow_of(regime)(grid, controls)[0], -1, 0))
+        flows.append(np.moveaxis(_flow_and_charges(regime)(grid, controls)[0], -1, 0))
     return flows, possible
 
 
 def _on_grid(relaxation: Relaxation, fineness: float, places: list[Array]) -> tuple[Array, Array]:
-    """On the grid of these `places`: the flow (1 + states, levels, points...), and where a feasible path can be."""
+    """On the grid of these `places`: the flow and the charges (each, levels, points...), and where a path can be."""
     times = places[0] if _timed(relaxation) else places[0][:1]
     grid = np.stack(np.meshgrid(times, *places[1:], indexing="ij"), axis=-1)
     sampled = [_sampled(regime, regime.levels(fineness), grid) for regime in relaxation.regimes]
@@ -148,8 +153,13 @@ class Rows:
         flow, possible = _on_grid(relaxation, fineness, [each.places for each in points])
         self._probed_flow, self._probed = _on_grid(relaxation, fineness, [each.probes for each in points])
         self._probed_flow[0] /= relaxation.size
-        self.shape, self.rates = (flow.shape[1], *(len(each.places) for each in points)), flow[1:]
+        self.shape, self.rates = (flow.shape[1], *(len(each.places) for each in points)), flow[1:count]
         self._costs = np.array([_tamed(contract(converts, cost), cost) for cost in flow[0]]) / relaxation.size
+        # A unit of each price's column changes the cost by at most its size; `units` are the rises in price for those.
+        spans = [np.abs(charge).max() * axes[0].widths.sum() or 1.0 for charge in flow[count:]]
+        self.units, self.columns = relaxation.size / np.array(spans), np.empty((len(spans), math.prod(self.shape)))
+        for k, (span, charge) in enumerate(zip(spans, flow[count:], strict=True)):
+            self.columns[k].reshape(self.shape)[:] = [contract(converts, each / span) for each in charge]
         idle = contract(near, 1.0 * possible) == 0
         self.constant = np.broadcast_to(self._costs + idle * _LIFT / axes[0].widths.sum(), self.shape)
         self.terms = [_Term((_SLOPE, *[_VALUE] * (count - 1)), np.ones([1] * (count + 1)))]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -25,6 +25,16 @@ class NoBound(Exception):
     """A proof does not apply. The message names the cause, as a clause."""
 
 
+class Priced(NamedTuple):
+    """A constraint that has a price: the integral of `running` plus `terminal` is its excess. The price may fall by
+    `room`, which is infinite for an equality.
+    """
+
+    running: Any
+    terminal: Any
+    room: float
+
+
 @dataclass(frozen=True, eq=False)
 class Statement:
     """Minimise the integral of `running` plus `terminal`, with x' = `rates`: all formulas of (t, x, u).
@@ -43,6 +53,7 @@ class Statement:
     terminal: Any
     path: Any
     finals: Mapping[str, Any]
+    priced: tuple[Priced, ...]
 
     @property
     def variables(self) -> Any:
@@ -95,7 +106,15 @@ def statement_of(asked: NormalForm, prices: Mapping[str, float]) -> Statement:
         raise NoBound("the last value of a control counts in the objective or in a constraint")
     excess = ca.substitute(system.ending, symbols.p, numbers)
     finals = {rule.text: excess[1 + k] for k, rule in enumerate(form.terms.final) if not rule.equality}
-    return Statement(form, symbols.t, symbols.z, symbols.u, rates, running, terminal, path, finals)
+    integrands = ca.vertcat(
+        ca.SX(system.finals, 1), ca.substitute(system.flow, symbols.p, numbers)[system.states + 1 :, 0]
+    )
+    priced = tuple(
+        Priced(integrands[k], excess[1 + k], np.inf if rule.equality else price)
+        for k, (rule, price) in enumerate(zip(ends, weights[1:], strict=True))
+        if price
+    )
+    return Statement(form, symbols.t, symbols.z, symbols.u, rates, running, terminal, path, finals, priced)
 
 
 def tape_of(variables: Any, *formulas: Any) -> Tape:

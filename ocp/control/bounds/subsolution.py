@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import itertools
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from .rows import Rows
 from .splines import Axis, Spline, contract
 
 _REACH = 5.0  # times the cost: the limit on coefficients, which holds those that no path comes near
+_PRICES = (0.1, 100.0)  # in the units of its column: the least at which a price starts, and the most that it may rise
 _FIRST_PRODUCT = 0.01  # of the cost: slack times multiplier at the start
 _TO_BOUNDARY = 0.9  # the share of the way that a step goes
 _CENTRING = (0.1, 0.8)  # less centring jams the steps against the boundary, and more makes no progress
@@ -32,41 +34,49 @@ _PATIENT = 0.05  # of the settled gap: where the last round of a timed proof sto
 
 
 class Fit(NamedTuple):
-    """A `value` function, and for each cell of each axis an estimate of what its width costs the bound."""
+    """A `value` function, for prices that are higher by the `rises`; and for each cell of each axis, an estimate of
+    what its width costs the bound.
+    """
 
     value: Spline
+    rises: Array
     losses: list[Array]
 
 
 def subsolution(
     relaxation: Relaxation, axes: tuple[Axis, ...], fineness: float, deadline: float = np.inf, last: bool = False
 ) -> Fit:
-    """Maximise V at the origin of a `relaxation`, among splines on `axes`, by Mehrotra's predictor and corrector.
+    """Maximise V at a `relaxation`'s origin, over splines on `axes` and prices, by Mehrotra's predictor and corrector.
 
     A greater `fineness` asks for more levels and a smaller duality gap, and the `last` round for a smaller one still.
     Every iterate is feasible, so it may stop at the `deadline`.
     """
-    from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
-
     rows, clock = Rows(relaxation, axes, fineness), axes[0]
     settled = _SETTLED / max(fineness, 1) ** 2 * (_PATIENT if last else 1)
     count, horizon = rows.constant.size, clock.knots[-1] - clock.knots[0]
     at_origin = [axis.basis(place) for axis, place in zip(axes, relaxation.origin, strict=True)]
     gain = functools.reduce(np.multiply.outer, at_origin).ravel()
     size, layer = len(gain), len(gain) // clock.size
-    # The start is V = -k (T - t) less a constant, in units of the cost.
-    k = max(-rows.constant.min(), 0) + 1 / horizon
+    lowest = np.maximum(-np.array(relaxation.rooms) / rows.units, -_PRICES[1])
+    rises = np.maximum(lowest + _PRICES[0], 0)
+    # The start is V = -k (T - t) less a constant, in units of the cost. The rises in price follow its coefficients.
+    k = max(-(rows.constant.ravel() + rises @ rows.columns).min(), 0) + 1 / horizon
     c = np.repeat(-k * (clock.knots[-1] - clock.greville) - 1, layer)
     reach = max(_REACH, -2 * c.min())
-    top = np.where(np.arange(size) < size - layer, reach, 0)
+    top = np.concatenate([np.full(size - layer, reach), np.zeros(layer), np.full(len(rises), _PRICES[1])])
+    c, gain, bottom = np.append(c, rises), np.append(gain, 0 * rises), np.append(np.full(size, -reach), lowest)
 
     def times(step: Array) -> Array:
-        return np.concatenate([rows.times(step), -step, step])
+        found = np.concatenate([rows.times(step[:size]), -step, step])
+        for rise, charge in zip(step[size:], rows.columns, strict=True):
+            found[:count] += rise * charge
+        return found
 
     def transposed(y: Array) -> Array:
-        return rows.transposed(y[:count]) - y[count : count + size] + y[count + size :]
+        upper, lower = y[count:].reshape(2, -1)
+        return np.append(rows.transposed(y[:count]), rows.columns @ y[:count]) - upper + lower
 
-    slack = times(c) + np.concatenate([rows.constant.ravel(), top, np.full(size, reach)])
+    slack = times(c) + np.concatenate([rows.constant.ravel(), top, -bottom])
     y = _FIRST_PRODUCT / slack
     margins, owed = np.zeros(count), np.zeros(len(slack))  # what the rows are to be lowered by, and have yet to be
     for iteration in itertools.islice(itertools.count(1), _ITERATIONS):
@@ -76,16 +86,14 @@ def subsolution(
         progress(f"Bound: fitting a value function of {size} coefficients, iteration {iteration}")
         if iteration % _PROBED_EVERY == 0:
             owed[:count] -= margins
-            margins = _SAFETY * rows.margins(c)
+            margins = _SAFETY * rows.margins(c[:size])
             owed[:count] += margins
-        band = rows.normal(weights[:count])
-        band[0] = band[0] * (1 + _RIDGE) + weights[count:].reshape(2, size).sum(axis=0)
         try:
-            factor = cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False), True
-        except LinAlgError:
+            solve = _factorised(rows, weights[:count], weights[count:].reshape(2, -1).sum(axis=0))
+        except np.linalg.LinAlgError:
             break
         # The changes of the slacks and of the multipliers are kept as shares of themselves.
-        moved = times(cho_solve_banded(factor, gain, check_finite=False)) / slack
+        moved = times(solve(gain)) / slack
         primal, dual = _step(moved.min(), 1), _step(-1 - moved.max(), 1)
         products = slack * y
         second = products * moved
@@ -93,7 +101,7 @@ def subsolution(
         second *= 1 + moved
         second += np.clip((predicted / gap) ** 3, *_CENTRING) * gap / len(y)
         paid = np.minimum(owed, _INSTALMENT * slack)
-        step = cho_solve_banded(factor, gain + transposed(second / slack + weights * paid), check_finite=False)
+        step = solve(gain + transposed(second / slack + weights * paid))
         moved = (times(step) - paid) / slack
         changed = second / products - 1 - moved
         primal, dual = _step(moved.min(), _TO_BOUNDARY), _step(changed.min(), _TO_BOUNDARY)
@@ -103,8 +111,32 @@ def subsolution(
         slack *= 1 + primal * moved
         owed -= primal * paid
         y *= 1 + dual * changed
-    value = Spline(axes, relaxation.size * c.reshape(rows.sizes))
-    return Fit(value, [_losses(rows, value, y[:count].reshape(rows.shape), k) for k in range(len(axes))])
+    value = Spline(axes, relaxation.size * c[:size].reshape(rows.sizes))
+    losses = [_losses(rows, value, y[:count].reshape(rows.shape), k) for k in range(len(axes))]
+    return Fit(value, c[size:] * rows.units, losses)
+
+
+def _factorised(rows: Rows, weights: Array, diagonal: Array) -> Callable[[Array], Array]:
+    """What solves the normal equations of the `rows` with these `weights`, plus a `diagonal`.
+
+    The coefficients' part is a band, and the prices border it.
+    """
+    from scipy.linalg import cho_solve_banded, cholesky_banded
+
+    band = rows.normal(weights)
+    size = band.shape[1]
+    band[0] = band[0] * (1 + _RIDGE) + diagonal[:size]
+    factor = cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False), True
+    weighted = rows.columns * weights
+    border = np.array([rows.transposed(each) for each in weighted]).reshape(-1, size)
+    solved = np.array([cho_solve_banded(factor, each, check_finite=False) for each in border]).reshape(-1, size)
+    inverse = np.linalg.inv(weighted @ rows.columns.T * (1 + _RIDGE) + np.diag(diagonal[size:]) - border @ solved.T)
+
+    def solve(right: Array) -> Array:
+        rises = inverse @ (right[size:] - solved @ right[:size])
+        return np.append(cho_solve_banded(factor, right[:size], check_finite=False) - rises @ solved, rises)
+
+    return solve
 
 
 def _losses(rows: Rows, value: Spline, multipliers: Array, along: int) -> Array:

@@ -110,8 +110,8 @@ def table(key: str, value: Any, allowed: Iterable[str] | None = None) -> dict[st
     if not isinstance(value, Mapping):
         raise InputError(key, f"expected a table of names and values, got {shown(value)}.")
     if allowed is not None:
-        names = list(allowed)
+        names = dict.fromkeys(allowed)
         for name in value:
             if name not in names:
-                raise unknown(f"{key}.{name}", "key", name, names)
+                raise unknown(f"{key}.{name}", "key", name, list(names))
     return dict(value)

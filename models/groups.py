@@ -156,7 +156,7 @@ class GroupedModel(Model):
 
     @property
     def labels(self) -> dict[str, str]:
-        return self._for_each(self.member.labels)
+        return self.member.labels | self._for_each(self.member.labels)
 
     @property
     def equations(self) -> Mapping[str, Expression]:

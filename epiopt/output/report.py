@@ -12,6 +12,7 @@ from ..record import Record, strict
 from .terminal import body, number
 
 _TEMPLATES = Path(__file__).parent.parent / "templates"
+_BY_GROUP = 40  # sensitivities of single groups that a report lists
 _GOOD = ("verified", "ok", "reproduced", "we do better")
 _BAD = (
     "unverified",
@@ -79,9 +80,11 @@ def report_of(record: Record, images: Mapping[str, bytes]) -> str:
         page.table(["check", "value", "tolerance", "verdict", "detail"], rows, 2)
     if slopes := record.results.get("sensitivities"):
         page.heading("How the optimal cost moves with each parameter")
-        page.table(
-            ["parameter", "meaning", "derivative"], [[n, record.labels.get(n, ""), v] for n, v in slopes.items()], 4
-        )
+        rows = [[n, record.labels.get(n, ""), v] for n, v in slopes.items()]
+        common = [row for row in rows if not row[0].endswith("]")]
+        page.table(["parameter", "meaning", "derivative"], rows if len(rows) - len(common) <= _BY_GROUP else common, 4)
+        if len(rows) - len(common) > _BY_GROUP:
+            page.paragraph(f"result.json has {len(rows) - len(common)} more, of single groups.")
     page.heading("How it was computed")
     rows = [[key.replace("_", " "), value] for key, value in record.method.items() if value is not None]
     page.table(["method", ""], rows + [[f"seconds to {key}", value] for key, value in record.timing.items()], 3)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
@@ -11,10 +11,22 @@ import numpy as np
 
 from .. import ocp
 from ..models.errors import InputError, choice, table
-from ..ocp.control.comparison import read_comparison
+from ..models.expressions import Expression
+from ..ocp.control.comparison import PRIORITY, PRO_RATA, read_comparison, with_pro_rata
 from ..ocp.control.methods import METHODS
 from ..ocp.control.problem import formulas_of, read_goals
 from ..output.figures import course
+from ..output.groups import (
+    by_stem,
+    choice_maps,
+    control_lines,
+    design_lines,
+    many,
+    others,
+    state_maps,
+    state_stems,
+    total_labels,
+)
 from ..output.terminal import columns, number
 from ..record import Record
 from ..scenario.reading import Scenario
@@ -38,15 +50,22 @@ SCHEMA = Schema(
 
 def run(scenario: Scenario, previous: Any = None) -> ocp.Solution:
     method, asked = _method(scenario.method), dict(scenario.problem)
-    guess, others = asked.pop("guess"), table("problem.compare", asked.pop("compare"))
+    guess, compared = asked.pop("guess"), table("problem.compare", asked.pop("compare"))
     used = [name for formula in formulas_of(read_goals(asked)) for name in formula.names]
+    for name, source in compared.items():
+        if isinstance(source, dict) and isinstance(source.get(PRIORITY), str):
+            used += Expression.read(f"problem.compare.{name}.{PRIORITY}", source[PRIORITY]).names
     problem = ocp.Problem(build_model(scenario, used), **asked)
-    for name, source in others.items():
+    for name, source in compared.items():
         read_comparison(problem, name, source)
     if guess is None and previous and method.search == "local" and list(previous.controls) == list(problem.controls):
         guess = previous
     solution = ocp.solve(problem, method, guess=guess, strict=False)
-    return ocp.compare(solution, others) if others and solution.status == "verified" else solution
+    if solution.status != "verified":
+        return solution
+    solution = ocp.compare(solution, compared) if compared else solution
+    shared_out = by_stem(solution.controls | solution.design, problem.model.structure.axis.groups)
+    return with_pro_rata(solution) if shared_out and PRO_RATA not in compared.values() else solution
 
 
 def _method(section: dict[str, Any]) -> ocp.Method:
@@ -63,7 +82,8 @@ def _method(section: dict[str, Any]) -> ocp.Method:
 
 
 def _named(name: str, other: dict[str, Any]) -> str:
-    notes = [f"{control} = {number(value, 4)}" for control, value in list(other["constant"].items())[:2]]
+    common = [(control, value) for control, value in other["constant"].items() if not control.endswith("]")]
+    notes = [f"{control} = {number(value, 4)}" for control, value in common[:2]]
     notes += ["infeasible"] * (not other["feasible"])
     return f"{name} ({', '.join(notes)})" if notes else name
 
@@ -89,13 +109,20 @@ def summary(record: Record) -> list[str]:
     lines = [f"{word} {number(results['objective'], 7)} over a horizon of {number(results['horizon'])}"]
     if results.get("bound") is not None:
         lines.append(_bound_in_words(results))
-    if design := results.get("design"):
-        lines += ["", *columns(["design", "value"], list(design.items()))]
-    if others := results.get("comparison"):
-        rows = [[_named(name, other), other["objective"]] for name, other in others.items()]
+    design, controls = results.get("design", {}), results["controls"]
+    own_design, own_controls = (by_stem(part, results.get("groups", ())) for part in (design, controls))
+    if common := others(design, own_design):
+        lines += ["", *columns(["design", "value"], [[name, design[name]] for name in common])]
+    if compared := results.get("comparison"):
+        rows = [[_named(name, other), other["objective"]] for name, other in compared.items()]
         lines += ["", *columns(["policy", word], [["optimal", results["objective"]], *rows], digits=7)]
-    lines += [""] * bool(results["controls"])
-    for name, values in results["controls"].items():
+    for stem, values in own_design.items():
+        lines += ["", *design_lines(stem, values, record)]
+    for stem, values in own_controls.items():
+        lines += ["", *control_lines(stem, values, record)]
+    lines += [""] * bool(common := others(controls, own_controls))
+    for name in common:
+        values = controls[name]
         digits = 5 - int(np.log10(max(map(abs, values)) or 1))
         shown = results.get("levels", {}).get(name) or [number(round(value, digits), 4) for value in values]
         least, most = (number(round(pick(values), digits), 4) for pick in (min, max))
@@ -114,11 +141,18 @@ def figures(record: Record) -> Iterator[tuple[str, Any]]:
         return
     first = "optimal" if record.status == "verified" else f"last iterate ({record.status})"
     first = "feedback" if record.method["name"] == "receding-horizon" else first
-    runs = {f"{first}, {_word(record)} {number(results['objective'], 4)}": tables["trajectory"]}
+    shared_out = by_stem(
+        dict.fromkeys([*results["controls"], *results.get("design", ())], 0), results.get("groups", ())
+    )
+    own = tables["totals" if shared_out or many(record) else "trajectory"]
+    runs = {f"{first}, {_word(record)} {number(results['objective'], 4)}": own}
     for name, other in results.get("comparison", {}).items():
         mine = np.array(tables["comparison"]["(policy)"]) == name
         label = f"{_named(name, other)}, {_word(record)} {number(other['objective'], 4)}"
         runs[label] = {column: np.array(values)[mine] for column, values in tables["comparison"].items()}
+    if shared_out or many(record):
+        yield from _group_figures(record, runs, shared_out)
+        return
     controls, limits = list(results["controls"]), results["limits"]
     held = controls if not record.method.get("control_degree") else []
     scheduled = [name for name in tables["trajectory"] if name != "t" and name not in (*results["final"], *controls)]
@@ -127,3 +161,16 @@ def figures(record: Record) -> Iterator[tuple[str, Any]]:
     yield "policy", course(runs, shown, record.labels, held=held, limits=limits, events=results.get("events", ()))
     if outputs := [name for name in results["final"] if name not in shown and name not in results["states"]]:
         yield "outputs", course(runs, outputs, record.labels)
+
+
+def _group_figures(record: Record, runs: dict[str, Any], shared_out: Collection[str]) -> Iterator[tuple[str, Any]]:
+    """Who gets what and when; the population's totals under each policy; and the states by group."""
+    results = record.results
+    if shared_out:
+        yield "policy", choice_maps(record)
+    controls = list(dict.fromkeys(name.partition("[")[0] for name in results["controls"]))
+    labels = total_labels(record, [*state_stems(record), *shared_out])
+    shown = state_stems(record)[: max(3, 9 - len(controls))] + controls
+    totals = course(runs, shown, labels, events=results.get("events", ()))
+    yield "totals" if shared_out else "policy", totals
+    yield "groups", state_maps(record, record.tables["trajectory"])

@@ -8,11 +8,14 @@ from typing import Any
 from ..models.errors import InputError, choice
 from ..models.simulation import Simulation, simulate
 from ..output.figures import course
+from ..output.groups import many, state_maps, state_stems, total_labels, total_lines
 from ..output.terminal import columns
 from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
+
+_LISTED = 16  # states, beyond which only their totals are
 
 SCHEMA = Schema(
     problem={"horizon": REQUIRED}, method={"name": "lsoda", "solver": None, "tolerance": 1e-6, "seed": None}
@@ -35,7 +38,9 @@ def run(scenario: Scenario, previous: Any = None) -> Simulation:
 def summary(record: Record) -> list[str]:
     results = record.results
     rows = [[name, results["final"][name], *results["peak"][name].values()] for name in results["states"]]
-    lines = columns(["state", "final", "peak", "at t"], rows)
+    lines = [] if many(record) else columns(["state", "final", "peak", "at t"], rows)
+    if len(results.get("groups", ())) > 1:
+        lines = total_lines(record) if len(rows) > _LISTED or not lines else [*lines, "", *total_lines(record)]
     if "events" not in results:
         return lines
     fired = [[event["name"], event["time"]] for event in results["events"]]
@@ -44,6 +49,15 @@ def summary(record: Record) -> list[str]:
 
 def figures(record: Record) -> Iterator[tuple[str, Any]]:
     table, states = record.tables["trajectory"], record.results["states"]
-    yield "states", course({"": table}, states, record.labels, together=True, events=record.results.get("events", ()))
-    if outputs := [name for name in record.results["final"] if name not in states]:
-        yield "outputs", course({"": table}, outputs, record.labels)
+    events = record.results.get("events", ())
+    if not many(record):
+        yield "states", course({"": table}, states, record.labels, together=True, events=events)
+        if outputs := [name for name in record.results["final"] if name not in states]:
+            yield "outputs", course({"": table}, outputs, record.labels)
+    if len(record.results.get("groups", ())) > 1:
+        stems, totals = state_stems(record), {"": record.tables["totals"]}
+        labels = total_labels(record, record.results["totals"]["final"])
+        yield "states" if many(record) else "totals", course(totals, stems, labels, together=True, events=events)
+        yield "groups", state_maps(record, table)
+        if many(record) and (outputs := [name for name in record.results["totals"]["final"] if name not in stems]):
+            yield "outputs", course(totals, outputs, labels)

@@ -42,16 +42,17 @@ def sanity(trajectory: Trajectory, tolerance: float = 1e-7) -> list[Check]:
 def cautions(trajectory: Trajectory, tolerance: float = 1e-7) -> tuple[str, ...]:
     """Warnings about states that look like compartments, though the model does not say so, and turn negative."""
     model = trajectory.model
+    grouped = bool(model.structure.axis.groups)  # Their states are shares.
     if model.compartments or len(model.states) < 2:
         return ()
     times, values = _scanned(trajectory, model.states, 5)
     total = values.sum(axis=1)
-    if values[0].min() < 0 or np.ptp(total) > tolerance * total[0]:
+    if values[0].min() < 0 or not (grouped or np.ptp(total) <= tolerance * total[0]):
         return ()
+    why = "The states of a group are shares of it" if grouped else "The states keep their total like compartments"
     negative = _scaled(trajectory, model.states, values, np.minimum(values, 0), tolerance) > tolerance
     return tuple(
-        f"The states keep their total like compartments, "
-        f"but {name} turns negative at t = {times[negative[:, k]][0]:.4g}. "
+        f"{why}, but {name} turns negative at t = {times[negative[:, k]][0]:.4g}. "
         f"Nothing asks for {model.structure.axis.split(name)[0]} >= 0."
         for k, name in enumerate(model.states)
         if negative[:, k].any()

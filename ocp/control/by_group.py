@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
-from ...models.errors import InputError, shown, table
+import numpy as np
+
+from ...models.compiled import Array
+from ...models.errors import InputError, listed, shown, table, unknown
 from ...models.expressions import ATOMS, Call, Constraint, Expression, Name, Node, Number, Over
 from ...models.expressions.nodes import total
+from ...models.model import Model
 from ...models.structure import Structure
 
 
@@ -69,3 +73,41 @@ def _within(node: Node, structure: Structure, k: int) -> Node:
     if _is_over(node, Over.GROUPS):
         return node
     return node.with_children([_within(child, structure, k) for child in node.children])
+
+
+def for_each_group(given: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
+    """The values, with that of v given to each of the `names` v[young], v[old] that has none of its own."""
+    stems = {name: name.partition("[")[0] for name in names}
+    shared = set(stems.values()) - set(names)
+    spread = {name: given[stem] for name, stem in stems.items() if stem in shared and stem in given}
+    return spread | {name: value for name, value in given.items() if name not in shared}
+
+
+def ranks_of(key: str, order: Any, model: Model, choices: Collection[str]) -> Array:
+    """Each group's rank, from 0, under an order of priority. Groups that a list leaves out come last, together."""
+    axis = model.structure.axis
+    if all(axis.split(name)[1] is None for name in choices):
+        raise InputError(key, "such a rule shares out a control or a design that is by_group, and there is none.")
+    if isinstance(order, str):
+        return np.unique(-_at_start(Expression.read(key, order), model), return_inverse=True)[1]
+    places, ranks = {group: k for k, group in enumerate(axis.groups)}, np.full(axis.size, np.inf)
+    for rank, tier in enumerate(listed(key, order)):
+        for group in map(str, tier if isinstance(tier, list | tuple) else [tier]):
+            if group not in places:
+                raise unknown(key, "group", group, axis.groups)
+            if ranks[places[group]] < np.inf:
+                raise InputError(key, f"the group {shown(group)} is named twice.")
+            ranks[places[group]] = rank
+    return np.unique(ranks, return_inverse=True)[1]
+
+
+def _at_start(formula: Expression, model: Model) -> Array:
+    """A formula of parameters and states, in each group."""
+    values = model.values_at_start() | dict(zip(model.states, model.first_state().tolist(), strict=True))
+    axis, found = model.structure.axis, []
+    for group in axis.groups:
+        own = {name: values.get(f"{name}[{group}]", values.get(name, np.nan)) for name in formula.names}
+        for name in (name for name, value in own.items() if np.isnan(value)):
+            raise unknown(formula.key, "parameter or state", name, {axis.split(known)[0] for known in values})
+        found.append(formula.value(own))
+    return np.array(found)

@@ -10,58 +10,91 @@ from typing import Any
 import numpy as np
 
 from ...models.bounds import Bounds
+from ...models.compiled import Array
 from ...models.errors import InputError, SolveError, number, shown, table
 from ...models.integration.breakpoints import merge
+from .by_group import for_each_group, ranks_of
 from .certificate import VIOLATION, try_out
-from .methods import Method
+from .methods import Method, ReducedSpace
 from .normal_form import normalise, written_out
 from .plan import Policy
 from .problem import Problem
+from .reduced.certificate import try_policy
+from .reduced.rationing import ration
 from .reductions import Reduction
 from .search.guesses import Guess, read_policy
 from .search.levels import Levels
 from .solution import Solution
 from .solve import solve
 
-BEST_CONSTANT = "best-constant"
+BEST_CONSTANT, PRO_RATA, PRIORITY = "best-constant", "pro-rata", "priority"
 
 
 def compare(solution: Solution, policies: Mapping[str, Any]) -> Solution:
     """The solution with other policies simulated beside it, for its results, tables and figure.
 
-    Each name gives "best-constant", or a table with a number, a list or a schedule for each control.
+    Each name gives "best-constant", or a table with a number, a list or a schedule for each control. Where
+    groups have choices of their own, also "pro-rata", or `{"priority": ...}` with a list of groups or of lists of
+    them, or a formula whose highest value goes first. Raises `InputError` for any other.
     """
-    design = {name: Bounds(b.min, b.max, solution.design[name]) for name, b in solution.problem.design.items()}
+    design = {
+        name: Bounds(b.min, b.max, value)
+        for (name, b), value in zip(solution.problem.design.items(), solution.design.values(), strict=True)
+    }
     problem = (
         dataclasses.replace(solution.problem, horizon=solution.horizon, design=design)
         if design or solution.problem.controls
         else solution.problem
     )
-    reduction, method, others = Reduction(written_out(normalise(problem))), solution._settings, {}
+    asked, method, others = normalise(problem), solution._settings, dict(solution._others)
+    reduction = None if isinstance(method, ReducedSpace) else Reduction(written_out(asked))
     for name, source in table("problem.compare", policies).items():
-        policy = read_comparison(problem, name, source) or _best_constant(problem, method)
+        read = read_comparison(problem, name, source)
         try:
-            trial = try_out(reduction, method.tolerance, policy)
+            if isinstance(read, np.ndarray):
+                trial = ration(asked, solution._need(solution._policy), read, method.tolerance).trial
+            else:
+                policy, tolerance = read or _best_constant(problem, method), method.tolerance
+                trial = try_out(reduction, tolerance, policy) if reduction else try_policy(asked, policy, tolerance)
         except SolveError as error:
             solution = dataclasses.replace(
                 solution, warnings=(*solution.warnings, f"'{name}' is left out. {error.message}")
             )
         else:
-            others[name] = reduction.asked.sign * trial.cost, trial.violation <= VIOLATION, trial.trajectory
+            feasible = trial.feasible if isinstance(read, np.ndarray) else trial.violation <= VIOLATION
+            others[name] = asked.sign * trial.cost, feasible, trial.trajectory
     return dataclasses.replace(solution, _others=others)
 
 
-def read_comparison(problem: Problem, name: str, source: Any) -> Policy | None:
-    """The policy that a user wrote, with the guess of each design left out; None for the best constant one."""
+def with_pro_rata(solution: Solution) -> Solution:
+    """The solution with pro rata beside it, if its groups compete for a supply."""
+    asked, policy = normalise(solution.problem), solution._need(solution._policy)
+    try:
+        trial, scarce = ration(asked, policy, np.zeros(asked.model.structure.axis.size), solution._settings.tolerance)
+    except SolveError:  # Nobody asked for it.
+        return solution
+    shown = {"pro rata": (asked.sign * trial.cost, trial.feasible, trial.trajectory)} if scarce else {}
+    return dataclasses.replace(solution, _others={**shown, **solution._others})
+
+
+def read_comparison(problem: Problem, name: str, source: Any) -> Policy | Array | None:
+    """The policy that a user wrote, with the guess of each design left out; or each group's rank under a rule; or
+    None for the best constant policy.
+    """
     key, mesh = (
         f"problem.compare.{name}",
         problem.start + np.array([0, problem.horizon.start if problem.free else problem.horizon]),
     )
+    choices = dict.fromkeys([*problem.controls, *problem.design])
     if isinstance(source, str):
-        if source != BEST_CONSTANT:
-            raise InputError(key, f'expected "{BEST_CONSTANT}" or a table of controls, got {shown(source)}.')
-        return None
-    given = table(key, source, [*problem.controls, *problem.design])
+        if source not in (BEST_CONSTANT, PRO_RATA):
+            expected = f'"{BEST_CONSTANT}", "{PRO_RATA}" or a table of controls'
+            raise InputError(key, f"expected {expected}, got {shown(source)}.")
+        return None if source == BEST_CONSTANT else ranks_of(key, [], problem.model, choices)
+    source = for_each_group(table(key, source), choices)
+    if PRIORITY in source and PRIORITY not in choices:
+        return ranks_of(f"{key}.{PRIORITY}", table(key, source, [PRIORITY])[PRIORITY], problem.model, choices)
+    given = table(key, source, choices)
     design = [number(f"{key}.{n}", given.pop(n, b.start), b.min, b.max) for n, b in problem.design.items()]
     if missing := [control for control in problem.controls if control not in given]:
         raise InputError(key, f"give a value for {missing[0]} too.")
@@ -77,6 +110,9 @@ def read_comparison(problem: Problem, name: str, source: Any) -> Policy | None:
 def _best_constant(problem: Problem, method: Method) -> Policy:
     """The best of a grid of constant policies, polished if its controls are continuous."""
     problem = dataclasses.replace(problem, windows=1)
+    if isinstance(method, ReducedSpace):
+        found = solve(problem, ReducedSpace(tolerance=1e-4), strict=False)
+        return found._need(found._policy)
     form = Reduction(written_out(normalise(problem))).usual
     if form.design or form.hybrid:
         found = solve(problem, Method(solver=method.solver, tolerance=1e-4), strict=False)

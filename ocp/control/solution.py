@@ -208,7 +208,10 @@ class Solution(Result):
             found["costates"] = self.costates
         if self._others:
             many = self.problem.model.structure.axis.many
-            parts = {name: run.totals() if many else run.table() for name, (_, _, run) in self._others.items()}
+            runs = {name: run for name, (_, _, run) in self._others.items()}
+            parts = {name: {} if many else run.table() for name, run in runs.items()}
+            if self.problem.model.structure.axis.groups:
+                parts = {name: parts[name] | run.totals() for name, run in runs.items()}
             policy = [name for name, part in parts.items() for _ in part["t"]]
             columns = next(iter(parts.values()))
             found["comparison"] = {"(policy)": policy} | {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -16,13 +17,14 @@ from ...models.slips import instants
 from ..solvers.catalogue import Solver
 from .answer import Answer
 from .bolza import Bolza
+from .by_group import for_each_group
 from .certificate import VIOLATION, ranges_left
 from .continuous import solve_continuous
 from .discrete import solve_levels
 from .methods import Collocation, Method, ReducedSpace
 from .normal_form import NormalForm, normalise, written_out
 from .problem import Problem
-from .reduced.scope import is_reduced
+from .reduced.scope import is_reduced, settles
 from .reduced.solve import solve_reduced
 from .reductions import Reduction
 from .search.guesses import Guess
@@ -57,6 +59,8 @@ def solve(
         before = guess.design
         design = [np.clip(before.get(name, b.start), b.min, b.max) for name, b in problem.design.items()]
         guess = Guess(policy.with_design(design), guess._iterate.plan.substeps if guess._iterate else None)
+    if isinstance(guess, Mapping):
+        guess = for_each_group(guess, problem.controls)
     method, answer = _solved(asked, method, guess, executor)
     if method.bound:
         from .bounds.proofs import with_bound
@@ -68,8 +72,9 @@ def solve(
 def _solved(asked: NormalForm, method: Method, guess: Any, executor: Executor | None = None) -> tuple[Method, Answer]:
     """The method that ran, and its answer."""
     if is_reduced(asked, method):
-        method = ReducedSpace(**vars(method))
-        return method, solve_reduced(asked, method, guess)
+        reduced = ReducedSpace(**vars(method))
+        if settles(answer := solve_reduced(asked, reduced, guess), asked, method):
+            return reduced, answer
     reduction = Reduction(written_out(asked))
     for name in reduction.unused:
         raise InputError(f"problem.controls.{name}", f"no equation, cost or constraint depends on {name}.")

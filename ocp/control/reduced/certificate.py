@@ -19,9 +19,11 @@ from ....models.results import Check
 from ..certificate import VIOLATION, Trial, admissible
 from ..following import follow
 from ..normal_form import NormalForm
-from ..plan import CHECKS, Scales
+from ..plan import CHECKS, Policy, Scales
 from .formulas import Formulas
 from .shooting import Run, Shooting
+
+_STRETCHES = 32  # at whose ends the constraints of a policy take their sizes
 
 
 class Examined(NamedTuple):
@@ -32,13 +34,13 @@ class Examined(NamedTuple):
     measures: Array
 
 
-def examine(program: Shooting, run: Run, size: float, tolerance: float) -> Examined:
+def examine(program: Shooting, run: Run, size: float, tolerance: float, policy: Policy | None = None) -> Examined:
     """Raises `SolveError` if the model cannot be simulated. The program lends only its formulas and its times.
 
-    `size` is the objective's.
+    `size` is the objective's. The `policy` is by default that of the run.
     """
     with phase("verify"):
-        asked, formulas, policy, mesh = program.asked, program.formulas, program.policy(run.x), program.mesh
+        asked, formulas, policy, mesh = program.asked, program.formulas, policy or program.policy(run.x), program.mesh
         trajectory = follow(asked, policy, min(1e-10, tolerance * 1e-3))
         middles = spread(mesh, [0.5])
         watched, tops, times = np.zeros((program.steps, len(CHECKS), 0)), *np.zeros((2, program.steps, 0))
@@ -68,6 +70,14 @@ def examine(program: Shooting, run: Run, size: float, tolerance: float) -> Exami
         return Examined(
             Trial(policy, trajectory, scales, float(cost), ordered, others), watched + bulge[:, None], measures
         )
+
+
+def try_policy(asked: NormalForm, policy: Policy, tolerance: float) -> Trial:
+    """The trial of any policy that holds still between the times of its mesh. Raises `SolveError` as `examine` does."""
+    program = Shooting(asked, asked.windows or 1, asked.horizons.max / _STRETCHES)
+    with np.errstate(all="ignore"):
+        run = program.run(program.unknowns(policy))
+        return examine(program, run, program.cost_size(run) or 1.0, tolerance, policy).trial
 
 
 def _measures(formulas: Formulas, trajectory: Trajectory, peaks: Array) -> Array:

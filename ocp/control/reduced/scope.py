@@ -6,6 +6,7 @@ from ....models.errors import InputError
 from ....models.expressions import Smoothness, reach, smoothness
 from ....models.integration.breakpoints import timing_names
 from ...solvers.catalogue import Solver
+from ..answer import Answer
 from ..methods import Method, ReducedSpace
 from ..normal_form import NormalForm
 
@@ -19,8 +20,7 @@ _MANY_STATES, _MANY_CHOICES = 30, 5
 
 def is_reduced(asked: NormalForm, method: Method) -> bool:
     """Whether the reduced-space method is to run. Raises `InputError` if the method that must cannot."""
-    states, choices = len(asked.model.states), max(len(asked.controls), len(asked.design))
-    too_large = states > FULL_SPACE_STATES or choices > FULL_SPACE_CHOICES
+    (states, choices), too_large = _size(asked), _too_large(asked)
     size = f"{FULL_SPACE_STATES} states and {FULL_SPACE_CHOICES} controls or designs"
     if type(method) not in (Method, ReducedSpace):
         if too_large:
@@ -36,6 +36,21 @@ def is_reduced(asked: NormalForm, method: Method) -> bool:
         other = f"Nor can the others: they take up to {size}." if too_large else "Use collocation."
         raise InputError(found[0], f"the method {ReducedSpace.name} cannot honour {found[1]}. {other}")
     return not found
+
+
+def settles(answer: Answer, asked: NormalForm, method: Method) -> bool:
+    """Whether this method's answer is final. Where `auto` gets none, as on a stiff model, the others have a turn."""
+    unsolved = not answer.verified and (answer.failure or ("",))[0] != "infeasible"
+    return not unsolved or isinstance(method, ReducedSpace) or _too_large(asked) or Solver.read(method.solver).limited
+
+
+def _size(asked: NormalForm) -> tuple[int, int]:
+    return len(asked.model.states), max(len(asked.controls), len(asked.design))
+
+
+def _too_large(asked: NormalForm) -> bool:
+    states, choices = _size(asked)
+    return states > FULL_SPACE_STATES or choices > FULL_SPACE_CHOICES
 
 
 def obstacle(asked: NormalForm) -> tuple[str, str] | None:

@@ -17,8 +17,9 @@ def scales_of(plan: Plan) -> Scales:
     form, system, policy = plan.form, plan.form.system, plan.policy
     arguments = plan.along(np.linspace(0, 1, max(5, 200 // policy.intervals)))
     states = _largest(arguments[1])
-    kin = np.isin(system.symbols.states, form.model.compartments)
-    states = np.where(kin, np.maximum(states, _FLOOR * states[kin].max(initial=0)), states)
+    kin, empty = np.isin(system.symbols.states, form.model.compartments), states == 0
+    # A compartment that this plan never fills, as the vaccinated under no vaccination, may yet hold everybody.
+    states = np.where(kin, np.maximum(states, np.where(empty, 1, _FLOOR) * states[kin].max(initial=0)), states)
     widths = _finite(np.array([bounds.max - bounds.min for bounds in form.design.values()]))
     states[system.designed] = np.maximum(states[system.designed], _NUDGE * widths)
     states = np.where((states > 1e-12) & (np.array(system.symbols.coordinates) == ""), states, np.maximum(states, 1))
@@ -26,6 +27,11 @@ def scales_of(plan: Plan) -> Scales:
     ends = np.abs(_finite(np.array([low, high]))).max(axis=0)
     controls = np.where(np.isfinite(high - low), ends, np.maximum(ends, _largest(arguments[2])))
     controls = np.where(controls > 1e-6 * np.isinf(high - low), controls, 1.0)
+
+    if (idle := empty & ~kin).any():  # Any other such state is as large as a nudge of the controls would make it.
+        t, z, u, p = arguments
+        slopes = _largest(system.values(t, z, u + _NUDGE * controls, p)[0])[: system.states]
+        states[idle] = np.maximum(states, policy.horizon * slopes)[idle]
 
     ending = _finite(system.end(*(argument[-1, -1] for argument in arguments[:3]), form.p)[0])
     gains = _finite(quadratures(plan))

@@ -24,6 +24,7 @@ from epiopt import models, ocp
 WEEKS, SUPPLY, HIGHEST, BETA, LEAK = 26, 0.004, 0.1, 0.022, 0.1
 START = {"S": 0.896, "V": 0, "E": 0.002, "I": 0.002, "R": 0.1, "D": 0}
 LINKS = 2  # that each new node of a network makes
+HUB = 50  # links at most. The largest hub sets the length of a step, which is thus the same at both sizes.
 
 
 def ages(count: int) -> tuple[Any, Any, Any]:
@@ -81,10 +82,12 @@ def by_hand(count: int) -> dict[str, Any]:
 
 def on_network(count: int) -> dict[str, Any]:
     """SIS on a network that grew by preferential attachment, so it has hubs."""
-    rng, ends = np.random.default_rng(0), [0, 1]
+    rng, ends, degrees = np.random.default_rng(0), [0, 1], np.bincount([0, 1], minlength=count)
     for node in range(2, count):
-        for other in {ends[k] for k in rng.integers(len(ends), size=LINKS)}:
+        drawn = (ends[k] for k in rng.integers(len(ends), size=10 * LINKS))
+        for other in list(dict.fromkeys(other for other in drawn if degrees[other] < HUB))[:LINKS]:
             ends += [node, other]
+            degrees[[node, other]] += 1
     links = scipy.sparse.coo_array((np.ones(len(ends) // 2), (ends[::2], ends[1::2])), shape=(count, count))
     member = models.Model({"I": "0.06*(1 - I)*Z - (0.1 + cure)*I"}, initial={"I": 0.05})
     problem = ocp.Problem(

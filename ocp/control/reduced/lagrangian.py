@@ -15,12 +15,16 @@ from .first_order import gap
 from .shooting import Run, Shooting
 
 ROUND = 100  # iterations between updates of the multipliers
+_SHORT_ROUNDS = 8  # the first ones, of half the length: the multipliers are too far off for more to pay
+_USUAL = 600  # iterations that a solve is expected to take, until its gap shows a trend
 _MEMORY = 20  # pairs that L-BFGS-B keeps
 _FIRST_PENALTY = 10.0  # at which breaking a constraint by a tenth costs 5% of the objective
 _GROWTH = 5.0  # of the penalty, in a round that leaves the constraints' part of the gap the larger
 HOPELESS = 1e9  # a penalty under which a constraint that is still broken cannot be met
 _NEAR = 1e-2  # a violation below which the objective's value is its scale; further out it may pass through zero
 _SHRUNK = 1e-4  # of its first size: the least size of an objective whose optimum is zero
+_LOST = 0.1  # an error of the states at which the steps no longer follow the model
+_LOOKS = (1, 2, 4, 8, 16, 32)  # iterations of the first round, which moves furthest, at which that is tested
 _EVEN = 0.3  # the part of an unknown's weight that is its share of time and population; the rest is its slope
 
 
@@ -43,13 +47,13 @@ class Budget:
 
     def report(self, stage: str, gaps: list[float], goal: float) -> None:
         """The time left is that in which the gap reaches the `goal`, if it goes on falling as it has."""
-        pace = self.elapsed / max(self.used, 1)
-        left = min(pace * (self.iterations - self.used), self.seconds - self.elapsed)
-        bound = "at most"
-        if len(gaps) > 1 and goal < gaps[-1] < gaps[0] < math.inf:
-            rounds = (len(gaps) - 1) * math.log(gaps[-1] / goal) / math.log(gaps[0] / gaps[-1])
-            bound, left = "about", min(left, pace * ROUND * rounds)
-        progress(f"{stage}: {self.used} iterations, gap {gaps[-1]:.1g}, {bound} {max(left, 1):.0f} s left")
+        pace, ahead = self.elapsed / max(self.used, 1), float(max(_USUAL - self.used, ROUND))
+        if gaps[-1] <= goal:
+            ahead = ROUND
+        elif len(gaps) > 2 and 2 * gaps[-1] < gaps[0] < math.inf:
+            ahead = ROUND * (len(gaps) - 1) * math.log(gaps[-1] / goal) / math.log(gaps[0] / gaps[-1])
+        left = min(pace * min(ahead, self.iterations - self.used), self.seconds - self.elapsed)
+        progress(f"{stage}: {self.used} iterations, gap {gaps[-1]:.1g}, about {max(left, 1):.0f} s left")
 
 
 class Descent:
@@ -81,9 +85,28 @@ class Descent:
 
     def round(self, budget: Budget) -> None:
         """Minimise for a while, and then update the multipliers and the penalty."""
+        while self._lost(run := self._minimised(budget)) and not budget.spent:
+            self.halve_steps()
+        program, before = self.program, self.run
+        floor = np.where(program.equality, -np.inf, 0.0)
+        self.run = run = before if budget.spent and self._lost(run) else run
+        self.multipliers = np.maximum(self.multipliers + self._penalties() * run.rows, floor)
+        of_rows, of_slopes = gap(program, run, self.size, self.multipliers)
+        if of_rows > of_slopes:
+            self.penalty *= _GROWTH
+        self.gaps.append(of_rows + of_slopes)
+        self.moved = abs(run.cost - before.cost) / self.size
+        if program.violation(run) < _NEAR:
+            self.resize()
+
+    def _lost(self, run: Run) -> bool:
+        """Whether a policy drives the model faster than the steps can follow, as it may where the start did not."""
+        return self.program.may_halve and self.program.error(run) > _LOST
+
+    def _minimised(self, budget: Budget) -> Run:
         from scipy.optimize import Bounds, minimize
 
-        program, before = self.program, self.run
+        program, before, first = self.program, self.run, budget.used
         penalties, scales = self._penalties(), self._scales()
         floor = np.where(program.equality, -np.inf, 0.0)
         best: list[Any] = [np.inf, before]
@@ -102,21 +125,14 @@ class Descent:
         def watch(_: Any) -> None:
             budget.used += 1
             count_iterations(1)
-            if budget.spent:
+            if budget.spent or (not self.gaps and budget.used - first in _LOOKS and self._lost(best[1])):
                 raise StopIteration
 
-        options = {"maxiter": ROUND, "maxcor": _MEMORY, "ftol": 1e-14, "gtol": 0}
+        length = ROUND // 2 if len(self.gaps) < _SHORT_ROUNDS else ROUND
+        options = {"maxiter": length, "maxcor": _MEMORY, "ftol": 1e-14, "gtol": 0}
         bounds = Bounds(program.low / scales, program.high / scales)
         minimize(merit, before.x / scales, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=options)
-        self.run = run = best[1]
-        self.multipliers = np.maximum(self.multipliers + penalties * run.rows, floor)
-        of_rows, of_slopes = gap(program, run, self.size, self.multipliers)
-        if of_rows > of_slopes:
-            self.penalty *= _GROWTH
-        self.gaps.append(of_rows + of_slopes)
-        self.moved = abs(run.cost - before.cost) / self.size
-        if program.violation(run) < _NEAR:
-            self.resize()
+        return best[1]
 
     def tighten(self) -> None:
         self.penalty *= _GROWTH

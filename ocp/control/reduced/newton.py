@@ -6,7 +6,7 @@ differences, and a few Newton steps then reach the optimum and its multipliers.
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
@@ -28,12 +28,20 @@ _AUGMENTED = 10.0  # times its multiplier: the curvature lent to a row that bind
 _STALE = 0.5  # a step that leaves more of the gap than this calls for a new Hessian
 
 
-def polished(program: Shooting, run: Run, size: float, multipliers: Array, deadline: Any) -> tuple[Run, Array]:
+def polished(
+    program: Shooting,
+    run: Run,
+    size: float,
+    multipliers: Array,
+    deadline: Callable[[], bool],
+    columns: dict[int, Array] | None = None,
+) -> tuple[Run, Array]:
     """A run nearer to the optimum, and its multipliers; the same ones if too many unknowns are free.
 
-    It stops early once `deadline()` is true. Raises `TooLarge` as a `Linearisation` does.
+    It stops early once `deadline()` is true. `columns` keeps those of the Hessian for the next call.
+    Raises `TooLarge` as a `Linearisation` does.
     """
-    columns, damping, last = dict[int, Array](), _FIRST_DAMPING, np.inf
+    columns, damping, last = {} if columns is None else columns, _FIRST_DAMPING, np.inf
     for _ in range(_STEPS):
         left = sum(gap(program, run, size, multipliers))
         if (left <= _AIM and program.violation(run) <= _AIM) or deadline():

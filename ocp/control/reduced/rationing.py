@@ -7,6 +7,7 @@ group alone, and a common one stops all. One that is broken with nothing given, 
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from .starts import first_program
 _BISECTIONS = 28  # which leave a level within 4e-9 of its range
 _PASSES = 4  # each keeps further from the limits, by what the last one's fresh simulation has passed them
 _PERIODS = 40  # for controls without windows
+_ROUNDING = VIOLATION / 1000  # by which a row may pass its limit
 _COMMON = -1
 
 
@@ -45,7 +47,7 @@ def ration(asked: NormalForm, answer: Policy, ranks: Array, tolerance: float) ->
     margin, periods = 0.0, (asked.windows or _PERIODS) if asked.controls else 1
     for _ in range(_PASSES):
         program, run = first_program(asked, periods, answer)
-        rule = _Rule(program.halved(), ranks, margin)
+        rule = _Rule(program.halved().halved(), ranks, margin)
         trial = try_policy(asked, program.policy(rule.filled(run.x)), tolerance)
         broken = rule.program.violation(rule.program.tightened(rule.program.unknowns(trial.policy)))
         if left := ranges_left(asked, trial):
@@ -91,6 +93,8 @@ class _Rule:
 
     def _served(self, x: Array, places: Array) -> Array:
         """The unknowns, with those in these places raised as far as the rule takes them."""
+        from scipy.optimize import brentq
+
         program, signs = self.program, self._signs
         low, width = program.low[places], (program.high - program.low)[places]
 
@@ -102,30 +106,40 @@ class _Rule:
         limits = np.maximum(signs * self._rows(x), np.where(self._equal, 0, -self.margin))
         limits[self._ignored] = np.inf
 
-        def stopped(levels: Array) -> Array:
-            """For each group, whether a constraint of its own is broken; and last, whether a common one is."""
-            found = np.zeros(len(self.ranks) + 1, bool)
-            found[self._owners[~(signs * self._rows(at(levels)) <= limits + VIOLATION / 1000)]] = True
-            return found
+        common = self._owners == _COMMON
 
-        def wanted(share: Array) -> Array:
+        def excess(levels: Array) -> Array:
+            return np.nan_to_num(signs * self._rows(at(levels)), nan=1.0) - limits - _ROUNDING
+
+        def stopped(levels: Array, share: float) -> Array:
+            """For each group, whether a constraint of its own is broken."""
+            broken = ~common & (excess(np.minimum(levels, wanted(share))) > 0)
+            return np.bincount(self._owners[broken], minlength=len(levels)) > 0
+
+        def affordable(caps: Array) -> float:
+            """How far down the order the supply reaches."""
+            if not (short := common & (excess(caps) > 0)).any():
+                return 1.0
+            return brentq(lambda share: excess(np.minimum(caps, wanted(share)))[short].max(), 0, 1)
+
+        def wanted(share: float) -> Array:
             return np.clip(share * (self.ranks.max() + 1) - self.ranks, 0, 1)
 
-        caps, share = np.ones(len(self.ranks)), np.ones(1)
+        caps, share = np.ones(len(self.ranks)), 1.0
         for _ in range(2):  # What a group can take depends a little on what the others get.
-            own = _highest(lambda levels, s=share: stopped(np.minimum(levels, wanted(s)))[:-1], len(caps))
+            own = _highest(functools.partial(stopped, share=share), len(caps))
             caps = np.where(own < 1, own, caps)
-            share = _highest(lambda s, caps=caps: stopped(np.minimum(caps, wanted(s)))[-1:], 1)
+            share = affordable(caps)
             if caps.min() == 1:
                 break
-        self.scarce |= bool(share[0] < 1)
+        self.scarce |= share < 1
         return at(np.minimum(caps, wanted(share)))
 
     def _rows(self, x: Array) -> Array:
         return self.program.tightened(x).rows[: len(self._owners)]
 
 
-def _highest(broken: Callable[..., Array], count: int) -> Array:
+def _highest(broken: Callable[[Array], Array], count: int) -> Array:
     """For each of several levels from 0 to 1, the highest that is not `broken`, by bisection of all at once."""
     high = np.ones(count)
     low = np.where(broken(high), 0.0, high)

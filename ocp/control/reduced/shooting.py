@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ from .sweeps import backward_sweep, first_state, forward_sweep, step_of
 
 # From the start, middle and end of a step to the CHECKS, by the parabola through them.
 _PARABOLA = np.vander(CHECKS, 3) @ np.linalg.inv(np.vander([0, 0.5, 1], 3))
+_MAX_STEPS = 8192
+_MAX_NUMBERS = 20_000_000  # states times steps, of which a few copies are held: 160 MB each
 _FLOOR = 1e-3  # of its terms: the size of an objective in which these cancel
 
 
@@ -169,6 +172,23 @@ class Shooting:
         finer = Shooting(self.asked, self.periods, self.longest, self.halvings + 1)
         finer.sizes = self.sizes
         return finer
+
+    @property
+    def may_halve(self) -> bool:
+        return 2 * self.steps <= min(_MAX_STEPS, _MAX_NUMBERS // len(self._first))
+
+    def error(self, run: Run) -> float:
+        """How far the states are from those on twice the steps, each by the size of its largest group."""
+        fine = self._finer.run(run.x)
+        sizes = np.abs(fine.z).max(axis=0)
+        for places in self.asked.model.structure.places.values():
+            sizes[places] = sizes[places].max()
+        worst = (np.abs(fine.z[::2] - run.z).max(axis=0) / np.where(sizes > 0, sizes, 1)).max()
+        return float(worst) if np.isfinite(worst) and np.isfinite(fine.cost) else np.inf
+
+    @functools.cached_property
+    def _finer(self) -> Shooting:
+        return self.halved()
 
     def spread_over_halves(self, multipliers: Array) -> Array:
         """Multipliers for the `halved` program, at the same times."""

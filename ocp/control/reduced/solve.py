@@ -28,7 +28,7 @@ from .lagrangian import HOPELESS, Budget, Descent
 from .newton import polished
 from .scope import check_used
 from .shooting import Run, Shooting
-from .starts import first_program, may_halve, other_starts
+from .starts import first_program, other_starts
 
 _ITERATIONS = 10_000  # unless the user sets a limit; no problem that converged has needed half as many
 _STARTS = 2
@@ -37,6 +37,7 @@ _ROUNDS = 200  # since a round that cannot move spends no iterations
 _SETTLED = 3e-3  # of the objective: a round that moves it less may have reached the optimum
 _MENDABLE = 1e-2  # a violation that a few linear steps can remove
 _AIM = GAIN / 2  # so that the answer does not scrape through its test
+_FOLLOWED = 1e-3  # the states' error under which a correction of the constraints hardly moves the optimum
 _CORRECTIONS = 4  # fresh simulations in one attempt to meet the constraints over continuous time
 _PATIENCE = 4  # attempts in a row that gain nothing, after which the method has stalled
 _PERIODS, _DOUBLINGS = 20, 2  # for controls without windows
@@ -105,6 +106,8 @@ def _solve(asked: NormalForm, method: Method, periods: int, guess: Policy | None
     if not descents:
         raise SolveError("No optimum was found: the objective or a constraint is undefined at every start.")
     for k, descent in enumerate(descents):
+        while descent.program.halvings < descents[0].program.halvings:
+            descent.halve_steps()
         for _ in range(_HEAT * (len(descents) > 1)):
             if not budget.spent:
                 descent.round(budget)
@@ -177,17 +180,14 @@ class _Finish:
         """Refine the steps, mend the constraints as a fresh simulation finds them, and test for an optimum."""
         tolerance = self.method.tolerance
         descent.resize()
-        size, run = descent.size, descent.program.tightened(descent.run.x)
-        while self.method.refine and may_halve(descent.program):
-            if abs(descent.program.halved().run(run.x).cost - self._uncorrected(descent, run)) <= tolerance / 2 * size:
-                break
+        size, columns = descent.size, dict[int, Array]()
+        self._polish(descent, columns)  # Most of the way is made on the coarse steps, where it is cheap.
+        coarse = descent.program
+        while self.method.refine and descent.program.may_halve and not _accurate(descent, tolerance):
             descent.halve_steps()
-            run = descent.program.tightened(run.x)
-        program, linear = descent.program, None
-        if program.violation(run) <= _MENDABLE:
-            with contextlib.suppress(TooLarge):
-                run, descent.multipliers = polished(program, run, size, descent.multipliers, lambda: self.budget.spent)
-            descent.run = run = program.tightened(run.x)
+        if descent.program is not coarse:
+            self._polish(descent, columns)
+        program, run, linear = descent.program, descent.run, None
         for attempts_left in reversed(range(_CORRECTIONS)):
             trial, watched, measures = examine(program, run, size, tolerance)
             program.correct(run, watched, measures)
@@ -210,10 +210,14 @@ class _Finish:
             gain = sum(gap(program, run, size, descent.multipliers if multipliers is None else multipliers))
         return _Candidate(program, run, trial, gain, multipliers)
 
-    @staticmethod
-    def _uncorrected(descent: Descent, run: Run) -> float:
-        program = descent.program
-        return Shooting(program.asked, program.periods, program.longest, program.halvings).run(run.x).cost
+    def _polish(self, descent: Descent, columns: dict[int, Array]) -> None:
+        program, run = descent.program, descent.program.tightened(descent.run.x)
+        if program.violation(run) <= _MENDABLE:
+            with contextlib.suppress(TooLarge):
+                run, descent.multipliers = polished(
+                    program, run, descent.size, descent.multipliers, lambda: self.budget.spent, columns
+                )
+        descent.run = program.tightened(run.x)
 
     def answer(self, starts: int) -> Answer:
         if (best := self.best) is None:
@@ -242,6 +246,14 @@ class _Finish:
         warnings = ("So many constraints bind that no shadow prices are given.",) * (best.multipliers is None)
         ran["estimated_error"] = agreement.value
         return Answer(trial, checks, claim, Optimality.LOCAL, warnings=warnings, method=ran, marginals=_marginals(best))
+
+
+def _accurate(descent: Descent, tolerance: float) -> bool:
+    """Whether twice the steps would change neither the objective, nor the states and with them the constraints."""
+    program, x = descent.program, descent.run.x
+    plain = Shooting(program.asked, program.periods, program.longest, program.halvings)  # without the offsets
+    run = plain.run(x)
+    return plain.error(run) <= _FOLLOWED and abs(plain.halved().run(x).cost - run.cost) <= tolerance / 2 * descent.size
 
 
 def _marginals(best: _Candidate) -> Marginals | None:

@@ -13,10 +13,8 @@ from ..normal_form import NormalForm
 from ..plan import Policy
 from .shooting import Run, Shooting
 
-MAX_STEPS = 8192
-_MAX_NUMBERS = 20_000_000  # states times steps, of which a few copies are held: 160 MB each
 _FIRST_STEPS = 16
-_ROUGH = 2e-3  # how closely two meshes must agree, for the coarser to serve until the optimum is near
+_ROUGH = 3e-2  # how closely two meshes must agree, for the coarser to serve until the optimum is near
 _LEVELS = (0.0, *(2.0 ** -np.arange(10.0, 0, -1)), 0.75, 1.0)  # of the bounds: a supply may allow a small part of them
 
 
@@ -24,28 +22,19 @@ class Stiff(SolveError):
     """Explicit steps cannot follow the model."""
 
 
-def may_halve(program: Shooting) -> bool:
-    return 2 * program.steps <= min(MAX_STEPS, _MAX_NUMBERS // len(program.asked.model.states))
-
-
 def first_program(asked: NormalForm, periods: int, guess: Policy | None) -> tuple[Shooting, Run]:
     """The coarsest program that follows the model roughly, and in it the guess or else the best even policy."""
     program = Shooting(asked, periods, asked.horizons.max / _FIRST_STEPS)
     while True:
         run = program.tightened(program.unknowns(guess)) if guess else _best_even(program)
-        if not may_halve(program):
+        if not program.may_halve:
             reason = (
                 f"The model is stiff, or undefined under every start: {program.steps} explicit steps do not follow it."
             )
             raise Stiff(reason)
-        finer = program.halved()
-        fine = finer.run(run.x)
-        sizes = np.abs(fine.z).max(axis=0)
-        for places in asked.model.structure.places.values():  # A state is judged by its largest group.
-            sizes[places] = sizes[places].max()
-        if np.isfinite(fine.cost) and (np.abs(fine.z[::2] - run.z) <= _ROUGH * sizes).all():
+        if program.error(run) <= _ROUGH:
             return program, program.rescaled(run)
-        program = finer
+        program = program.halved()
 
 
 def span(program: Shooting, x: Array) -> tuple[Array, Array]:

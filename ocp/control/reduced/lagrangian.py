@@ -50,7 +50,7 @@ class Budget:
         pace, ahead = self.elapsed / max(self.used, 1), float(max(_USUAL - self.used, ROUND))
         if gaps[-1] <= goal:
             ahead = ROUND
-        elif len(gaps) > 2 and 2 * gaps[-1] < gaps[0] < math.inf:
+        elif len(gaps) > 2 and gaps[-1] < gaps[0] < math.inf and (2 * gaps[-1] < gaps[0] or self.used > _USUAL):
             ahead = ROUND * (len(gaps) - 1) * math.log(gaps[-1] / goal) / math.log(gaps[0] / gaps[-1])
         left = min(pace * min(ahead, self.iterations - self.used), self.seconds - self.elapsed)
         progress(f"{stage}: {self.used} iterations, gap {gaps[-1]:.1g}, about {max(left, 1):.0f} s left")

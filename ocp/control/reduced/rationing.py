@@ -19,7 +19,7 @@ from ..certificate import VIOLATION, Trial
 from ..normal_form import NormalForm
 from ..plan import Policy
 from .certificate import ranges_left, try_policy
-from .scope import obstacle
+from .scope import groups_of, obstacle
 from .shooting import Shooting
 from .starts import first_program
 
@@ -65,11 +65,7 @@ class _Rule:
     def __init__(self, program: Shooting, ranks: Array, margin: float) -> None:
         self.program, self.ranks, self.margin, self.scarce = program, ranks, margin, False
         asked, formulas = program.asked, program.formulas
-        split = asked.model.structure.axis.split
-        controls, design = (
-            np.array([_COMMON if (group := split(name)[1]) is None else group for name in names], int)
-            for names in (asked.controls, asked.design)
-        )
+        controls, design = (np.array([_COMMON if k is None else k for k in part], int) for part in groups_of(asked))
         self._groups = np.append(np.tile(controls, program.periods), design)
         # A design is shared out first, as if in a period before the others.
         self._periods = np.append(np.repeat(np.arange(program.periods), len(controls)), np.full(len(design), -1))

@@ -16,6 +16,7 @@ FULL_SPACE_CHOICES = 200
 MAX_UNKNOWNS = 1_000_000
 # From so many states, with so many controls and designs, the reduced space is the quicker.
 _MANY_STATES, _MANY_CHOICES = 30, 5
+_SLOW_STATES = 60  # Without windows the others follow a control better, which is worth their time up to here.
 
 
 def is_reduced(asked: NormalForm, method: Method) -> bool:
@@ -28,7 +29,8 @@ def is_reduced(asked: NormalForm, method: Method) -> bool:
             raise InputError("method.name", reason)
         return False
     needed = too_large or isinstance(method, ReducedSpace)
-    suits = states >= _MANY_STATES and choices >= _MANY_CHOICES and bool(asked.windows or not asked.controls)
+    stepped = bool(asked.windows or not asked.controls)
+    suits = states >= (_MANY_STATES if stepped else _SLOW_STATES) and choices >= _MANY_CHOICES
     if not (needed or suits):
         return False
     found = obstacle(asked) or _unusable_setting(method)
@@ -93,3 +95,14 @@ def _unusable_setting(method: Method) -> tuple[str, str] | None:
     if method.control_degree:
         return "method.control_degree", "controls that are polynomials"
     return None
+
+
+def groups_of(asked: NormalForm) -> tuple[list[int | None], list[int | None]]:
+    """The group whose own each control is, and each design; None for a common one."""
+    model, split = asked.model, asked.model.structure.axis.split
+    users: dict[str, list[str]] = {}  # A designed initial value has a name of its own, which only its state uses.
+    for state, formula in model.initial.items():
+        if formula.text in asked.design:
+            users.setdefault(formula.text, []).append(state)
+    design = (users[name][0] if len(users.get(name, ())) == 1 else name for name in asked.design)
+    return [split(name)[1] for name in asked.controls], [split(name)[1] for name in design]

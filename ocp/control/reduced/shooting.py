@@ -17,11 +17,12 @@ from ...nlp.collocation import split
 from ..normal_form import NormalForm
 from ..plan import CHECKS, Policy, window_of
 from .formulas import formulas_of
+from .scope import groups_of
 from .sweeps import backward_sweep, first_state, forward_sweep, step_of
 
 # From the start, middle and end of a step to the CHECKS, by the parabola through them.
 _PARABOLA = np.vander(CHECKS, 3) @ np.linalg.inv(np.vander([0, 0.5, 1], 3))
-_MAX_STEPS = 8192
+MAX_STEPS = 8192
 _MAX_NUMBERS = 20_000_000  # states times steps, of which a few copies are held: 160 MB each
 _FLOOR = 1e-3  # of its terms: the size of an objective in which these cancel
 
@@ -119,15 +120,10 @@ class Shooting:
         self.low = np.concatenate([np.tile(asked.controls.low, self.periods), [b.min for b in design], -free])
         self.high = np.concatenate([np.tile(asked.controls.high, self.periods), [b.max for b in design], free])
 
-        def share(name: str) -> float:
-            group = axis.split(name)[1]
-            return 1.0 if group is None else axis.shares[group]
-
-        by_period = np.tile([share(name) / self.periods for name in asked.controls], self.periods)
+        controls, designs = ([1.0 if k is None else axis.shares[k] for k in part] for part in groups_of(asked))
+        by_period = np.tile(controls, self.periods) / self.periods
         self._shares = np.concatenate([np.zeros(0), *map(self._group_shares, formulas.columns)])
-        self.shares = np.concatenate(
-            [by_period, [*map(share, asked.design)], self._shares[self._extreme[self._capped]]]
-        )
+        self.shares = np.concatenate([by_period, designs, self._shares[self._extreme[self._capped]]])
 
     def _group_shares(self, part: slice) -> Array:
         return np.array(self.asked.model.structure.axis.shares if part.stop - part.start > 1 else [1.0])
@@ -175,7 +171,7 @@ class Shooting:
 
     @property
     def may_halve(self) -> bool:
-        return 2 * self.steps <= min(_MAX_STEPS, _MAX_NUMBERS // len(self._first))
+        return 2 * self.steps <= min(MAX_STEPS, _MAX_NUMBERS // len(self._first))
 
     def error(self, run: Run) -> float:
         """How far the states are from those on twice the steps, each by the size of its largest group."""

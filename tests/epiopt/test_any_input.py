@@ -92,7 +92,7 @@ def test_any_file(tmp_path_factory, content):
         ("dynamic-signal", "method.intervals", 10**9),
         ("sir-outbreak", "model.outputs.incidence", "I+" * 50_000 + "I"),
         ("sir-outbreak", "model.outputs.incidence", "(" * 61 + "I" + ")" * 61),
-        ("sir-outbreak", "model.equations", {f"x{k}": "0" for k in range(2001)}),
+        ("sir-outbreak", "model.equations", {f"x{k}": "0" for k in range(50_001)}),
         ("sir-outbreak", "parameters.beta", {"t": list(range(20_001)), "values": [0] * 20_001}),
         ("vaccination-game", "problem.variables", {f"x{k}": [0, 1] for k in range(2001)}),
     ],

@@ -81,6 +81,8 @@ class Linearisation:
             room = np.nan_to_num(np.array([program.low - run.x, program.high - run.x]) / (self.widths * radius))
         for _ in range(_CUTS):
             chosen, matrix = self.rows(slice(None))
+            if not (np.isfinite(self.gradient).all() and np.isfinite(matrix).all()):
+                return None
             if (result := self._linprog(chosen, matrix, rows / radius, np.clip(room, -1, 1).T)).status != 0:
                 return None
             step, multipliers = radius * result.x, np.zeros_like(rows)

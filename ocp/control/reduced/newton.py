@@ -44,7 +44,7 @@ def polished(
     columns, damping, last = {} if columns is None else columns, _FIRST_DAMPING, np.inf
     for _ in range(_STEPS):
         left = sum(gap(program, run, size, multipliers))
-        if (left <= _AIM and program.violation(run) <= _AIM) or deadline():
+        if (left <= _AIM and program.violation(run) <= _AIM) or not np.isfinite(left) or deadline():
             break
         if left > _STALE * last and damping > _LEAST_DAMPING:
             columns.clear()

@@ -237,6 +237,8 @@ class _Finish:
                 f"The descent stopped after {self.budget.used} iterations, where the linearised problem may still gain "
                 f"{best.gain:.1g} of the objective. Sharp choices or kinks slow it, and may hide better optima."
             )
+            if not math.isfinite(best.gain):
+                why = "The descent stopped where a slope is infinite or undefined, as that of sqrt is at 0."
             claim = "A feasible policy, the best that was found; not shown to be a local optimum."
             return Answer(trial, claim=claim, warnings=(why,), method=ran)
         claim = (

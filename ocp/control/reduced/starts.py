@@ -16,7 +16,6 @@ from .shooting import MAX_STEPS, Run, Shooting
 
 _FIRST_STEPS = 16
 _ROUGH = 3e-2  # how closely two meshes must agree, for the coarser to serve until the optimum is near
-_SUSPECT = 256  # steps, from which it is worth asking whether any number will do
 _POWERS = 20  # iterations of the power method that are discarded, and as many that are averaged
 _STABLE = 2.78  # a step times a rate of decay, up to which the classical Runge-Kutta method is stable
 _LEVELS = (0.0, *(2.0 ** -np.arange(10.0, 0, -1)), 0.75, 1.0)  # of the bounds: a supply may allow a small part of them
@@ -31,7 +30,7 @@ def first_program(asked: NormalForm, periods: int, guess: Policy | None) -> tupl
     program = Shooting(asked, periods, asked.horizons.max / _FIRST_STEPS)
     while True:
         run = program.tightened(program.unknowns(guess)) if guess else _best_even(program)
-        if not program.may_halve or (program.steps >= _SUSPECT and _stable_steps(program, run) > MAX_STEPS):
+        if not program.may_halve or (not program.halvings and _stable_steps(program, run) > MAX_STEPS):
             reason = f"The model is stiff, or undefined under every start: {MAX_STEPS} explicit steps do not follow it."
             raise Stiff(reason)
         if program.error(run) <= _ROUGH:
@@ -43,7 +42,7 @@ def _stable_steps(program: Shooting, run: Run) -> float:
     """How many steps keep the fastest mode at the start stable. The power method finds its rate."""
     symbols, seeds = program.formulas.symbols, program.formulas.symbols.kind.sym("seeds", run.z.shape[1])
     pull = bound([*symbols.arguments, seeds], slopes(symbols.rhs, [symbols.z], seeds))
-    way, growths = np.random.default_rng(0).normal(size=run.z.shape[1]), []
+    way, growths = np.random.default_rng(0).normal(size=run.z[0].shape), []
     for _ in range(2 * _POWERS):
         way = pull(program.mesh[0], run.z[0], run.u[0], run.p, way / np.linalg.norm(way))[0]
         growths.append(np.linalg.norm(way))

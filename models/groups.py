@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import dataclasses
 import functools
 import math
@@ -12,16 +11,16 @@ from typing import Any, Self
 import numpy as np
 
 from .compiled import Array
-from .errors import InputError, choice, listed, number, shown, table
+from .errors import InputError, choice, listed, shown, table
 from .expressions import Expression, Node, Over, influenced
 from .flattening import flatten, spread
 from .frozen import Frozen
+from .group_inputs import checked_shares, entries_by_group, is_sparse, read_array, read_contacts, read_names
 from .integration.curves import Schedule
 from .model import MAX_STATES, Model, Parameter, Value, check_name, read_value
 from .start_values import values_at_start
 from .structure import Axis, Move, Structure
 
-MAX_GROUPS = 10_000
 UNBOUNDED = 1e20  # A parameter with this default is a limit that may be given as inf.
 ACROSS = (Over.GROUPS,)
 
@@ -52,9 +51,9 @@ class GroupedModel(Model):
     ) -> None:
         self.member, self.behaviour, self.name = member, dict(behaviour or {}), member.name
         if groups is None and (given := population if population is not None else contacts) is not None:
-            count = given.shape[0] if _is_sparse(given) else len(listed("model.population", given))
+            count = given.shape[0] if is_sparse(given) else len(listed("model.population", given))
             groups = [str(k + 1) for k in range(count)]
-        self.groups = () if groups is None else _names(groups)
+        self.groups = () if groups is None else read_names(groups)
         self.size = len(self.groups) or 1
         if (states := self.size * len(member.states)) > MAX_STATES:
             raise InputError("model.groups", f"all groups together may have {MAX_STATES} states, not {states}.")
@@ -62,9 +61,10 @@ class GroupedModel(Model):
         self._w: Array | None = None
         self.derived = ("m",) * (population is not None) + ("w",) * (contacts is not None)
         if population is not None:
-            counts = self._array("model.population", population, 1)
-            self.m = self._shares("model.population", counts / (counts.sum() if counts.max() >= 1 else 1), 1e-3)
-        self._contacts = None if contacts is None else self._matrix("model.contacts", contacts)
+            counts = read_array("model.population", population, self.groups, 1)
+            shares = counts / (counts.sum() if counts.max() >= 1 else 1)
+            self.m = checked_shares("model.population", shares, self.groups, 1e-3)
+        self._contacts = None if contacts is None else read_contacts("model.contacts", contacts, self.groups)
         self.mixing = self._formulas("model.mixing", mixing, ())
         self.totals = self._formulas("model.totals", totals, ACROSS)
         self.lists: dict[str, tuple[Value, ...]] = {}
@@ -82,7 +82,7 @@ class GroupedModel(Model):
     def w(self) -> Array:
         """The contact weights of every pair of groups, as a dense matrix."""
         if self._contacts is not None:
-            return (self._contacts.toarray() if _is_sparse(self._contacts) else self._contacts) / self.m
+            return (self._contacts.toarray() if is_sparse(self._contacts) else self._contacts) / self.m
         return np.ones((self.size, self.size)) if self._w is None else self._w
 
     @property
@@ -196,9 +196,9 @@ class GroupedModel(Model):
             if name in self.derived and name not in self.member.parameters:
                 raise InputError(key, f"{name} already comes from model.{'population' if name == 'm' else 'contacts'}.")
             if grouping and name == "m":
-                model.m = self._shares(key, self._array(key, source, 1), 1e-6)
+                model.m = checked_shares(key, read_array(key, source, self.groups, 1), self.groups, 1e-6)
             elif grouping and name == "w":
-                model._w = self._array(key, source, 2)
+                model._w = read_array(key, source, self.groups, 2)
             elif self.groups and isinstance(source, list | tuple | np.ndarray):
                 if any(entry is None for entry in source):
                     raise InputError(key, f"some groups would have no value for {name}; give it one for all first.")
@@ -357,46 +357,7 @@ class GroupedModel(Model):
         return UNBOUNDED if limit and isinstance(source, str | float) and source in ("inf", math.inf) else source
 
     def by_group(self, key: str, source: Any) -> list[Any]:
-        entries = listed(key, source)
-        if len(entries) != self.size:
-            raise InputError(
-                key,
-                f"expected an entry for each of the {self.size} groups {shown(list(self.groups))}, got {len(entries)}.",
-            )
-        return entries
-
-    def _matrix(self, key: str, source: Any) -> Any:
-        if not _is_sparse(source):
-            return self._array(key, source, 2)
-        from scipy.sparse import coo_array
-
-        if source.shape != (self.size, self.size):
-            raise InputError(key, f"{self.size} groups need {self.size} rows of {self.size}, not {source.shape}.")
-        edges = coo_array(source, dtype=float)
-        for k in np.flatnonzero(~(np.isfinite(edges.data) & (edges.data >= 0))):
-            where = f"row {edges.row[k] + 1}, column {edges.col[k] + 1}"
-            raise InputError(key, f"{where} is negative or no number ({edges.data[k]:g}).")
-        return edges.tocsr()
-
-    def _array(self, key: str, source: Any, axes: int) -> Array:
-        rows = [listed(key, row) for row in listed(key, source)] if axes == 2 else [self.by_group(key, source)]
-        if axes == 2 and {len(rows), *map(len, rows)} != {self.size}:
-            widths = " or ".join(map(str, sorted(set(map(len, rows)))))
-            raise InputError(
-                key, f"{self.size} groups need {self.size} rows of {self.size} entries, not {len(rows)} of {widths}."
-            )
-        array = np.array([[number(key, entry) for entry in row] for row in rows])
-        for row, place in np.argwhere(array < 0):
-            where = f"row {row + 1}, column {place + 1}" if axes == 2 else f"entry {place + 1}"
-            raise InputError(key, f"{where} is negative ({array[row, place]:g}).")
-        return array if axes == 2 else array[0]
-
-    def _shares(self, key: str, shares: Array, slack: float) -> Array:
-        if abs(shares.sum() - 1) > slack:
-            raise InputError(key, f"the groups' shares must sum to 1, and these sum to {shares.sum():.8g}.")
-        if not shares.all():
-            raise InputError(key, f"the group {self.groups[int(shares.argmin())]} has nobody in it; leave it out.")
-        return shares / shares.sum() if abs(shares.sum() - 1) > 1e-13 else shares
+        return entries_by_group(key, source, self.groups)
 
     def _formulas(self, section: str, sources: Any, over: tuple[Over, ...]) -> dict[str, Expression]:
         found = {}
@@ -406,20 +367,3 @@ class GroupedModel(Model):
                 raise InputError(key, f"the model already has something called {name}.")
             found[name] = Expression.read(key, source, over)
         return found
-
-
-def _is_sparse(matrix: Any) -> bool:
-    return hasattr(matrix, "tocsr")
-
-
-def _names(groups: Any) -> tuple[str, ...]:
-    names = tuple(listed("model.groups", groups))
-    if not 1 <= len(names) <= MAX_GROUPS:
-        raise InputError("model.groups", f"expected from 1 to {MAX_GROUPS} groups, got {len(names)}.")
-    for name in names:
-        if not isinstance(name, str) or not name or any(sign in name for sign in ("[", "]", "->", "→")):
-            raise InputError("model.groups", f"a group's name is text without [, ] or ->, not {shown(name)}.")
-    for name, times in collections.Counter(names).items():
-        if times > 1:
-            raise InputError("model.groups", f"two groups are called {shown(name)}.")
-    return names

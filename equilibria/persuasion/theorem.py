@@ -27,6 +27,8 @@ def constants(model: Model) -> dict[str, float]:
         raise InputError(
             "model.name", "this is for the model sis-persuasion; for your own, use the task complementarity."
         )
+    if model.structure.axis.groups:
+        raise InputError("model.groups", "a stationary equilibrium is for one population; leave the groups out.")
     model.refuse_events("a stationary equilibrium")
     known = model.constants
     for name in NAMES:

@@ -75,3 +75,9 @@ def test_groups_that_are_alike_give_the_published_model(make, grouping):
 def test_too_many_states_are_refused():
     with pytest.raises(InputError, match="50000 states, not 60000"):
         models.GroupedModel(models.Model(dict.fromkeys("abcdef", "0")), population=[1] * 10_000)
+
+
+@pytest.mark.parametrize("name", ["sne", "static-signal"])
+def test_the_stationary_game_refuses_groups(name):
+    with pytest.raises(InputError, match="one population"):
+        epiopt.run(name, {"model.groups": ["a", "b"]})

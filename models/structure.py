@@ -12,7 +12,7 @@ import numpy as np
 
 from .compiled import Array
 from .events import Event
-from .expressions import Expression, influenced
+from .expressions import Expression, Name, Product, influenced
 from .frozen import Frozen, Hashed
 
 Move = tuple[str, str]
@@ -110,6 +110,12 @@ class Structure(Hashed):
         own = [state for state in self.equations if state not in self.axis.shared]
         within = {name: formulas for name, formulas in self.definitions.items() if name not in self.axis.totals}
         return influenced([*own, *listed, *self.axis.mixing], within) if self.axis.groups else set()
+
+    def is_rate(self, name: str) -> bool:
+        """Whether a parameter is a rate of moving, or a factor of one."""
+        trees = [rate.tree for rate in self.rates.values()]
+        trees += [part for tree in trees if isinstance(tree, Product) for part in tree.children]
+        return Name(self.axis.split(name)[0]) in trees
 
     def flat(self, names: Iterable[str]) -> list[str]:
         """The names, with one for each group in place of those that differ by group."""

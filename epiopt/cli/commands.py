@@ -86,7 +86,13 @@ def _run(options: Namespace) -> tuple[int, str]:
         Folder(options.out, Command.RUN, options.overwrite)
     else:
         check_writable()
-    record = run(options.scenario, _overrides(options), strict=False)
+    with contextlib.ExitStack() as stack:
+        pool = None
+        if options.jobs != 1 or options.scheduler:
+            from ..batch.workers import executor
+
+            pool = stack.enter_context(executor(options.jobs, options.scheduler))
+        record = run(options.scenario, _overrides(options), strict=False, executor=pool)
     folder = files.save(record, options.out or new_folder(_name(options.scenario)), overwrite=options.overwrite)
     text = record.to_json() if options.json else f"{summary(record)}\nreport: {folder / 'report.html'}"
     return EXIT_CODES[record.status], text

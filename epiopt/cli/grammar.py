@@ -62,9 +62,10 @@ def parser() -> argparse.ArgumentParser:
     sweep = command("sweep", "Run a scenario over a grid of values.", "scenario", "set", "solver", "out")
     values = "FROM:TO:COUNT, FROM:TO:COUNT:log or A,B,C; repeat it for a grid"
     sweep.add_argument("--vary", action="append", required=True, metavar="KEY=VALUES", help=values)
-    workers = sweep.add_mutually_exclusive_group()
-    workers.add_argument("--jobs", type=int, default=1, metavar="N", help="local processes (default: 1)")
-    workers.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
+    for sub, work in ((sweep, "points"), (run, "draws")):
+        workers = sub.add_mutually_exclusive_group()
+        workers.add_argument("--jobs", type=int, default=1, metavar="N", help=f"processes for the {work} (default: 1)")
+        workers.add_argument("--scheduler", metavar="ADDRESS", help=f"a Dask scheduler for the {work}")
     bench = command("bench", "Compare solvers and methods side by side.", "set", "out")
     bench.add_argument("scenarios", metavar="SCENARIO", nargs="*", help="default: one from each model family")
     bench.add_argument("--solver", action="append", default=[], metavar="NAMES", help="with commas, or repeated")

@@ -10,6 +10,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ MAX_SCENARIO_BYTES = 8 * 2**20
 MAX_RESULT_BYTES = 512 * 2**20
 _MAX_NESTING = 30
 _FOLDER = Path(__file__).parent.parent / "scenarios"
-_SECTIONS = ("model", "parameters", "initial", "data", "problem", "method")
+_SECTIONS = ("model", "parameters", "initial", "uncertainty", "data", "problem", "method")
 
 
 @dataclass
@@ -39,6 +40,9 @@ class Scenario:
     problem: dict[str, Any] = field(default_factory=dict)
     method: dict[str, Any] = field(default_factory=dict)
     folder: Path = field(default_factory=Path.cwd)
+    uncertainty: dict[str, Any] = field(default_factory=dict)
+    posterior: Any = None  # the law of the estimates that `model.fit` names, if they are to be drawn
+    executor: Executor | None = None  # that shares out a task's work
 
     @classmethod
     def of(cls, content: Mapping[str, Any], folder: Path) -> Scenario:

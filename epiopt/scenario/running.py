@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 from .. import tasks
@@ -25,15 +26,18 @@ def run(
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     strict: bool = True,
+    executor: Executor | None = None,
 ) -> Record:
     """Run a built-in name, a TOML file, an earlier result.json or a dictionary; `overrides` sets dotted keys.
 
     With `out`, the files of `epiopt run` are written there. Unless the answer is verified this raises `SolveError`,
-    whose `result` is the record; `strict=False` returns that. Bad input always raises `InputError`.
+    whose `result` is the record; `strict=False` returns that. Bad input always raises `InputError`. An
+    `executor` shares out the draws of a scenario under uncertainty.
     """
     if out is not None:
         Folder(out, Command.RUN, overwrite)
     asked = Scenario.of(*read(scenario, overrides))
+    asked.executor = executor
     with recording() as ledger:
         try:
             record = Record.of(answer(asked), asked.content())

@@ -10,14 +10,15 @@ from typing import Any
 
 from ..models.data.by_group import matched, read_counts, read_matrix
 from ..models.data.networks import POPULATION, GroupTable
-from ..models.errors import InputError, choice, listed, shown, table
+from ..models.errors import InputError, choice, listed, table
 from ..models.expressions import Expression
 from ..models.groups import GroupedModel
 from ..models.integration.curves import Schedule
 from ..models.library import BUILT_IN
 from ..models.model import Model
 from ..models.schedules import Timetable
-from .reading import Scenario, built_in, find, parse
+from ..ocp.uncertainty.laws import FILE_OPTIONS, Uncertainty
+from .reading import Scenario
 
 _NOTES = ("outputs", "coordinates", "ranges", "labels")
 _GROUPING = ("groups", "contacts", "population", "mixing", "totals", "table")
@@ -37,7 +38,9 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
     by_group = _group_table(scenario)
     if "fit" in section:
         table("model", section, ["fit", "start", "events", *_NOTES])
-        model = _fitted(scenario).annotated(**notes)
+        from .fits import handed_over
+
+        model = handed_over(scenario, build_model).annotated(**notes)
     elif "name" in section:
         if section.keys() & {"equations", "rates"}:
             raise InputError("model.name", "give either the name of a built-in model or your own equations, not both.")
@@ -87,6 +90,20 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
     return model
 
 
+def uncertainty_of(scenario: Scenario) -> Uncertainty | None:
+    """The scenario's [uncertainty], once its model is built."""
+    section = scenario.uncertainty
+    if not isinstance(section.get("fit", False), bool):
+        raise InputError("uncertainty.fit", "expected true or false; a parameter called fit is uncertainty.names.fit.")
+    if section.get("fit") and not scenario.posterior:
+        raise InputError("uncertainty.fit", "there is no fit to draw from; name one as model.fit.")
+    given = section | {"fit": scenario.posterior}
+    if section.get("file") is not None:
+        path, options = scenario.table_file("uncertainty", "file", FILE_OPTIONS)
+        given["file"] = {"file": path, **options}
+    return Uncertainty.read(given) if any(value is not None for value in given.values()) else None
+
+
 def _group_table(scenario: Scenario) -> GroupTable | None:
     if scenario.model.get("table") is None:
         return None
@@ -124,34 +141,6 @@ def _is_tabled(value: Any) -> bool:
 
 def _located(scenario: Scenario, schedule: dict[str, Any]) -> dict[str, Any]:
     return schedule | {"file": os.path.abspath(scenario.folder / os.path.expanduser(schedule["file"]))}
-
-
-def _fitted(scenario: Scenario) -> Model:
-    """The model that `model.fit` names: a fit's result, or a scenario for a fit, which is then run."""
-    from ..ocp.estimation.handover import with_estimates
-    from ..record import load
-    from .running import run
-
-    start = choice("model.start", "start", scenario.model.setdefault("start", "end"), ("end", "beginning"))
-    source = scenario.model["fit"]
-    if not (isinstance(source, str) and source in built_in() and not (scenario.folder / source).exists()):
-        source = scenario.locate("model", "fit")
-    try:
-        content = parse(path := find(source))
-        if content.get("task") != "fit":
-            raise InputError("", f"its task is {shown(content.get('task'))}, not 'fit'.")
-        saved = "status" in content
-        if "fit" in table("model", table("scenario", content.get("scenario") or content).get("model", {})):
-            raise InputError("model.fit", "a fit of a fitted model cannot be handed on; name the model itself there.")
-        record = load(path) if saved else run(path, strict=False)
-        if record.status != "verified":
-            raise InputError("", f"the fit is {record.status}, so it is no basis for a decision. {record.message}")
-        if not record.scenario or start not in record.results.get("handover", {}):
-            raise InputError("", "this result does not hold its model; in Python, use Fit.model().")
-        fitted = Scenario.of(record.scenario, path.absolute().parent)
-        return with_estimates(build_model(fitted, fitted.parameters), **record.results["handover"][start])
-    except InputError as error:
-        raise InputError("model.fit", f"{os.path.basename(source)}: {error}") from None
 
 
 def _from_files(scenario: Scenario, by_group: GroupTable | None) -> dict[str, Any]:

@@ -36,6 +36,7 @@ class Schema:
     model: bool = True
     parameters: bool = True
     initial: bool = True
+    uncertainty: bool = False
 
 
 @functools.cache

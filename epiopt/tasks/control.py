@@ -30,8 +30,9 @@ from ..output.groups import (
 from ..output.terminal import columns, number
 from ..record import Record
 from ..scenario.reading import Scenario
-from ..scenario.sections import build_model
+from ..scenario.sections import build_model, uncertainty_of
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
+from ._uncertain import bands_figure, policy_lines
 from .simulate import summary as states_summary
 
 _COSTS, _CONSTRAINTS = ("running_cost", "terminal_cost"), ("path", "final", "integral")
@@ -39,12 +40,13 @@ _SHARED = {field.name: field.default for field in dataclasses.fields(ocp.Method)
 _OWN = ("substeps", "degree", "points")
 
 SCHEMA = Schema(
-    problem={"controls": {}, "design": {}, "horizon": REQUIRED, "windows": None, "start": 0}
+    problem={"controls": {}, "design": {}, "horizon": REQUIRED, "windows": None, "start": 0, "reveal": None}
     | dict.fromkeys(_COSTS, 0)
     | dict.fromkeys(("minimize", "maximize"))
     | {key: [] for key in (*_CONSTRAINTS, "constraints")}
     | {"guess": None, "compare": {}},
     method={"name": "auto"} | _SHARED | dict.fromkeys(_OWN) | SOLVER_KEYS,
+    uncertainty=True,
 )
 
 
@@ -55,16 +57,18 @@ def run(scenario: Scenario, previous: Any = None) -> ocp.Solution:
     for name, source in compared.items():
         if isinstance(source, dict) and isinstance(source.get(PRIORITY), str):
             used += Expression.read(f"problem.compare.{name}.{PRIORITY}", source[PRIORITY]).names
-    problem = ocp.Problem(build_model(scenario, used), **asked)
+    problem = ocp.Problem(build_model(scenario, used), **asked, uncertainty=uncertainty_of(scenario))
     for name, source in compared.items():
         read_comparison(problem, name, source)
     if guess is None and previous and method.search == "local" and list(previous.controls) == list(problem.controls):
         guess = previous
-    solution = ocp.solve(problem, method, guess=guess, strict=False)
+    solution = ocp.solve(problem, method, guess=guess, executor=problem.uncertainty and scenario.executor, strict=False)
     if solution.status != "verified":
         return solution
     solution = ocp.compare(solution, compared) if compared else solution
-    shared_out = by_stem(solution.controls | solution.design, problem.model.structure.axis.groups)
+    shared_out = problem.uncertainty is None and by_stem(
+        solution.controls | solution.design, problem.model.structure.axis.groups
+    )
     return with_pro_rata(solution) if shared_out and PRO_RATA not in compared.values() else solution
 
 
@@ -113,6 +117,8 @@ def summary(record: Record) -> list[str]:
     own_design, own_controls = (by_stem(part, results.get("groups", ())) for part in (design, controls))
     if common := others(design, own_design):
         lines += ["", *columns(["design", "value"], [[name, design[name]] for name in common])]
+    if "quantiles" in results:
+        lines += ["", *policy_lines(record, word)]
     if compared := results.get("comparison"):
         rows = [[_named(name, other), other["objective"]] for name, other in compared.items()]
         lines += ["", *columns(["policy", word], [["optimal", results["objective"]], *rows], digits=7)]
@@ -139,6 +145,8 @@ def figures(record: Record) -> Iterator[tuple[str, Any]]:
     results, tables = record.results, record.tables
     if "trajectory" not in tables:
         return
+    if "bands" in tables:
+        yield "bands", bands_figure(record)
     first = "optimal" if record.status == "verified" else f"last iterate ({record.status})"
     first = "feedback" if record.method["name"] == "receding-horizon" else first
     shared_out = by_stem(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from .. import ocp
 from ..models.errors import InputError, choice
 from ..models.simulation import Simulation, simulate
 from ..output.figures import course
@@ -12,13 +13,16 @@ from ..output.groups import many, state_maps, state_stems, total_labels, total_l
 from ..output.terminal import columns
 from ..record import Record
 from ..scenario.reading import Scenario
-from ..scenario.sections import build_model
+from ..scenario.sections import build_model, uncertainty_of
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
+from ._uncertain import bands_figure, quantile_lines
 
 _LISTED = 16  # states, beyond which only their totals are
 
 SCHEMA = Schema(
-    problem={"horizon": REQUIRED}, method={"name": "lsoda", "solver": None, "tolerance": 1e-6, "seed": None}
+    problem={"horizon": REQUIRED},
+    method={"name": "lsoda", "solver": None, "tolerance": 1e-6, "seed": None, "draws": None},
+    uncertainty=True,
 )
 
 
@@ -30,9 +34,11 @@ def run(scenario: Scenario, previous: Any = None) -> Simulation:
             "method.solver",
             f"a simulation uses no solver, so {scenario.method['solver']!r} has no effect; leave it out.",
         )
-    return simulate(
-        build_model(scenario), scenario.problem["horizon"], tolerance=scenario.method["tolerance"], strict=False
-    )
+    model, method, horizon = build_model(scenario), scenario.method, scenario.problem["horizon"]
+    if (uncertainty := uncertainty_of(scenario)) is None:
+        return simulate(model, horizon, tolerance=method["tolerance"], strict=False)
+    options = {"draws": method["draws"], "seed": method["seed"] or 0, "tolerance": method["tolerance"]}
+    return ocp.simulate(model, horizon, uncertainty, **options, executor=scenario.executor, strict=False)
 
 
 def summary(record: Record) -> list[str]:
@@ -41,6 +47,8 @@ def summary(record: Record) -> list[str]:
     lines = [] if many(record) else columns(["state", "final", "peak", "at t"], rows)
     if len(results.get("groups", ())) > 1:
         lines = total_lines(record) if len(rows) > _LISTED or not lines else [*lines, "", *total_lines(record)]
+    if "quantiles" in results:
+        lines = ["At the mean parameters:", *lines, "", "Over the draws:", *quantile_lines(record)]
     if "events" not in results:
         return lines
     fired = [[event["name"], event["time"]] for event in results["events"]]
@@ -50,6 +58,8 @@ def summary(record: Record) -> list[str]:
 def figures(record: Record) -> Iterator[tuple[str, Any]]:
     table, states = record.tables["trajectory"], record.results["states"]
     events = record.results.get("events", ())
+    if "bands" in record.tables:
+        yield "bands", bands_figure(record)
     if not many(record):
         yield "states", course({"": table}, states, record.labels, together=True, events=events)
         if outputs := [name for name in record.results["final"] if name not in states]:

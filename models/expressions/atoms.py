@@ -36,6 +36,7 @@ class Over(enum.Enum):
     POINT = enum.auto()
     GROUPS = enum.auto()
     TIME = enum.auto()
+    DRAWS = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,8 @@ ATOMS: dict[str, Atom] = {
     "variance": Atom(over=Over.GROUPS),
     **dict.fromkeys(("integral", "peak", "trough", "initial", "final"), Atom(over=Over.TIME)),
     "at": Atom(arity=2, over=Over.TIME),
+    **dict.fromkeys(("expected", "worst", "probability"), Atom(over=Over.DRAWS)),
+    "cvar": Atom(arity=2, over=Over.DRAWS),
 }
 
 

@@ -46,6 +46,8 @@ def compare(solution: Solution, policies: Mapping[str, Any]) -> Solution:
         if design or solution.problem.controls
         else solution.problem
     )
+    if solution._judge:
+        return _compare_over_draws(solution, problem, policies)
     asked, method, others = normalise(problem), solution._settings, dict(solution._others)
     reduction = None if isinstance(method, ReducedSpace) else Reduction(written_out(asked))
     for name, source in table("problem.compare", policies).items():
@@ -63,6 +65,17 @@ def compare(solution: Solution, policies: Mapping[str, Any]) -> Solution:
         else:
             feasible = trial.feasible if isinstance(read, np.ndarray) else trial.violation <= VIOLATION
             others[name] = asked.sign * trial.cost, feasible, trial.trajectory
+    return dataclasses.replace(solution, _others=others)
+
+
+def _compare_over_draws(solution: Solution, problem: Problem, policies: Mapping[str, Any]) -> Solution:
+    others = dict(solution._others)
+    for name, source in table("problem.compare", policies).items():
+        policy = read_comparison(problem, name, source)
+        if policy is None:
+            constant = dataclasses.replace(problem, windows=1, reveal=None)
+            policy = solve(constant, solution._settings, strict=False)._policy
+        others[name] = solution._need(solution._judge)(policy)
     return dataclasses.replace(solution, _others=others)
 
 
@@ -86,6 +99,9 @@ def read_comparison(problem: Problem, name: str, source: Any) -> Policy | Array 
         problem.start + np.array([0, problem.horizon.start if problem.free else problem.horizon]),
     )
     choices = dict.fromkeys([*problem.controls, *problem.design])
+    ruled = source == PRO_RATA or (isinstance(source, Mapping) and PRIORITY in source and PRIORITY not in choices)
+    if ruled and problem.uncertainty is not None:
+        raise InputError(key, "a rule for sharing out follows the state, so it is not one policy for all the draws.")
     if isinstance(source, str):
         if source not in (BEST_CONSTANT, PRO_RATA):
             expected = f'"{BEST_CONSTANT}", "{PRO_RATA}" or a table of controls'

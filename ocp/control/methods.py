@@ -10,6 +10,7 @@ from typing import ClassVar
 from ...models.errors import InputError, choice, count, number, shown
 from ..nlp.collocation import scheme
 from ..solvers.catalogue import Solver
+from ..uncertainty.laws import MAX_DRAWS
 from .problem import MAX_INTERVALS
 
 
@@ -21,7 +22,7 @@ class Method:
     which is refined up to `max_intervals` unless `refine` is false. Without windows a control is a polynomial of
     `control_degree` on each interval. `search` is "global", or "local" to stop at the first optimum found; `starts`
     asks for that many starts, drawn with `seed`. `bound` asks for a proof of how much better any policy could be:
-    true, or the seconds to spend on it.
+    true, or the seconds to spend on it. `draws` is the size of the sample, under continuous laws.
     """
 
     name: ClassVar[str] = "auto"
@@ -36,6 +37,7 @@ class Method:
     starts: int | None = None
     seed: int = 0
     bound: bool | float = False
+    draws: int | None = None
 
     def __post_init__(self) -> None:
         vars(self)["tolerance"] = number("method.tolerance", self.tolerance, 1e-10, 0.5)
@@ -49,7 +51,7 @@ class Method:
                 raise InputError("method.bound", reason)
             vars(self)["bound"] = float(self.bound)
         self._whole(intervals=(1, MAX_INTERVALS), max_intervals=(1, MAX_INTERVALS), control_degree=(0, 10))
-        self._whole(starts=(1, 1000), seed=(0, 2**53))
+        self._whole(starts=(1, 1000), seed=(0, 2**53), draws=(1, MAX_DRAWS))
 
     def _whole(self, **ranges: tuple[int, int]) -> None:
         for name, ends in ranges.items():

@@ -16,13 +16,15 @@ from ...models.errors import InputError, count, listed, number, positive, shown,
 from ...models.expressions import ZERO, Constraint, Expression, Over
 from ...models.groups import ACROSS
 from ...models.model import Model, check_name
+from ..uncertainty.laws import Uncertainty
+from ..uncertainty.risks import is_risk
 from .by_group import choices_by_group
 
 MAX_CHOICES = 50_000  # controls, and as many designs, with each group's counted
 MAX_INTERVALS = 20_000
 MAX_LEVELS = 1000
 _ANY = (-math.inf, math.inf)
-_MEASURED = (Over.GROUPS, Over.TIME)
+_MEASURED = (Over.GROUPS, Over.TIME, Over.DRAWS)
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,9 @@ class Problem:
         minimize: An expression of measures, parameters, the design and `horizon`.
         maximize: The same, in place of `minimize`.
         constraints: Comparisons of such expressions. Read back, it holds `path`, `final` and `integral` too.
+        uncertainty: An `Uncertainty`, or a table of its laws. One policy then serves every draw, and around a measure
+            may stand `expected(x)`, `worst(x)` or `cvar(x, level)`, and around a comparison `probability(...)`.
+        reveal: A time from which the controls may differ by draw, because the truth is then known.
     """
 
     model: Model
@@ -148,6 +153,8 @@ class Problem:
     minimize: Any = None
     maximize: Any = None
     constraints: Any = ()
+    uncertainty: Any = None
+    reveal: float | None = None
 
     def __post_init__(self, parameters: Mapping[str, Any] | None) -> None:
         if not isinstance(self.model, Model):
@@ -161,6 +168,7 @@ class Problem:
         if self.windows is not None:
             fields["windows"] = count("problem.windows", self.windows, 1, MAX_INTERVALS)
         self._check_objective()
+        self._read_uncertainty()
         used = [name for formula in self.formulas for name in formula.names]
         if parameters:
             fields["model"] = self.model.adding_parameters(parameters, used)
@@ -191,6 +199,17 @@ class Problem:
         if not (timed or any(cost.names for cost in (*given, *costs))):
             reason = "there is nothing to minimise: give a running or a terminal cost, or minimize or maximize."
             raise InputError(given[0].key if given else "problem.running_cost", reason)
+
+    def _read_uncertainty(self) -> None:
+        if self.uncertainty is not None:
+            vars(self)["uncertainty"] = Uncertainty.read(self.uncertainty)
+        for formula in self.formulas if self.uncertainty is None else ():
+            for risk in filter(is_risk, formula.tree.walk()):
+                raise InputError(formula.key, f"{risk} is taken over draws; say under [uncertainty] what is not known.")
+        if self.reveal is not None:
+            if self.uncertainty is None or not self.controls:
+                raise InputError("problem.reveal", "it needs something uncertain to reveal, and controls to respond.")
+            vars(self)["reveal"] = number("problem.reveal", self.reveal)
 
     def _check_parameter(self, key: str, name: Any, used: list[str], role: str) -> None:
         model, axis = self.model, self.model.structure.axis

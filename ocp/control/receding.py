@@ -53,6 +53,8 @@ class RecedingHorizon:
             raise InputError("problem.windows", "a receding horizon needs windows and a fixed horizon.")
         if problem.design:
             raise InputError("problem.design", "a receding horizon chooses anew at each step, so it takes no design.")
+        if problem.uncertainty is not None:
+            raise InputError("uncertainty", "a receding horizon plans for one model; give it another as its plant.")
         self.problem, self.method = problem, method or Method()
         self.period: float = problem.horizon / problem.windows
         self.plan: Solution | None = None

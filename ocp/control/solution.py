@@ -42,6 +42,8 @@ class Solution(Result):
     _trajectory: Trajectory | None = None
     _iterate: Iterate | None = None
     _marginals: Marginals | None = None
+    # Under uncertainty: another policy's objective, whether it is feasible, and its trajectory.
+    _judge: Callable[[Policy], tuple[float, bool, Trajectory]] | None = None
     # Other policies to show beside this one, by name: (cost, whether it is feasible, its trajectory).
     _others: Mapping[str, tuple[float, bool, Trajectory]] = field(default_factory=dict)
 

@@ -43,14 +43,14 @@ def solve(
     """The best policy that the method finds, verified by simulating it.
 
     `guess` is an earlier solution, or a table that gives controls a number, a list for equal periods, or a schedule.
-    An `executor` of `concurrent.futures` shares out the starts; the answer does not depend on it.
+    An `executor` of `concurrent.futures` shares out the starts, or the draws; the answer does not depend on it.
     Without a verified answer this raises `SolveError`, which holds the last iterate; `strict=False` returns that.
     """
     watch = Stopwatch()
     for key, value, kind in (("problem", problem, Problem), ("method", method or Method(), Method)):
         if not isinstance(value, kind):
             raise InputError(key, f"expected an ocp.{kind.__name__}, got {shown(value)}.")
-    asked, method = normalise(problem), method or Method()
+    method = method or Method()
     if isinstance(guess, Solution):
         if list(guess.problem.controls) != list(problem.controls):
             names = ", ".join(guess.problem.controls)
@@ -61,6 +61,11 @@ def solve(
         guess = Guess(policy.with_design(design), guess._iterate.plan.substeps if guess._iterate else None)
     if isinstance(guess, Mapping):
         guess = for_each_group(guess, problem.controls)
+    if problem.uncertainty is not None:
+        from ..uncertainty.solve import solve_uncertain
+
+        return solve_uncertain(problem, method, guess, executor, solve).conclude(watch, strict)
+    asked = normalise(problem)
     method, answer = _solved(asked, method, guess, executor)
     if method.bound:
         from .bounds.proofs import with_bound

@@ -39,6 +39,8 @@ class Fit(Result):
     trajectory: Trajectory | None = None
     # At the "beginning" and the "end" of the fitted rows: the time, the estimated parameters and the state.
     handover: Mapping[str, Any] = field(default_factory=dict)
+    # The `matrix` of the constants' and the curves' weights' covariance, by `names`, with what it takes to draw them.
+    covariance: Mapping[str, Any] = field(default_factory=dict)
     details: Mapping[str, Table] = field(default_factory=dict)
 
     def model(self, start: str = "end") -> Model:
@@ -64,7 +66,9 @@ class Fit(Result):
         found = {name: getattr(self, name) for name in names}
         found |= {"confidence": self.problem.confidence, "times": self.problem.times}
         found |= {
-            name: value for name in ("smoothing", "dispersion", "holdout", "handover") if (value := getattr(self, name))
+            name: value
+            for name in ("smoothing", "dispersion", "holdout", "handover", "covariance")
+            if (value := getattr(self, name))
         }
         if self.trajectory and self.problem.model.events:
             found["events"] = self.trajectory.events()

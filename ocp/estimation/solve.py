@@ -18,6 +18,7 @@ from .forecast import all_points, scores, tabulate
 from .methods import LevenbergMarquardt, Method
 from .objective import Local, Objective
 from .points import Points, terms
+from .posterior import covariance_of
 from .problem import Problem
 from .result import Fit
 from .search import STATIONARY, Found, first_mesh, search
@@ -184,6 +185,7 @@ def _assessed(result: Fit, objective: Objective, local: Local, trajectory: Traje
         holdout=held,
         trajectory=trajectory,
         handover=handover,
+        covariance=covariance_of(uncertainty),
         details=tables | dict(result.details),
         warnings=(*result.warnings, *warnings),
     )

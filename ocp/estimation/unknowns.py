@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,8 @@ import numpy as np
 
 from ...models.compiled import Array
 from ...models.errors import InputError
-from ...models.expressions import Name, Product
+from ...models.expressions import ONE, ZERO, Call, Name, Node, Number
+from ...models.expressions.nodes import total
 from ...models.integration.curves import Curve, lobatto, spread
 from ...models.model import Model
 from .problem import MAX_UNKNOWNS, Problem
@@ -85,6 +87,25 @@ class Varying:
         layers = ca.reshape(weights[:-1], -1, 3)
         return self.link(ca.tanh(design @ layers[:, :2].T) @ layers[:, 2] + weights[-1], ca.exp)[0]
 
+    def formula(self, weights: Sequence[str]) -> Node:
+        """The curve as a formula of time, with these names for its weights."""
+        share, names = Call("min", (Name("t") / self.span, ONE)), list(map(Name, weights))
+        if self.form == "spline":
+            distances = [Call("abs", (share * (self.size - 3) + (1 - k),)) for k in range(self.size)]
+            cubes = [[Call("max", (Number(reach) - d, ZERO)) ** 3 for reach in (2.0, 1.0)] for d in distances]
+            raw = total([name * (outer - inner * 4) / 6 for name, (outer, inner) in zip(names, cubes, strict=True)])
+        else:
+            units = zip(*np.reshape(np.array(names[:-1], object), (3, -1)), strict=True)
+            raw = total([c * Call("tanh", (a * (share * 2 - 1) + b,)) for a, b, c in units]) + names[-1]
+        above, below = self.guess - self.low, self.high - self.guess
+        if math.isfinite(above + below):
+            return Call("logistic", (raw + math.log(above / below),)) * (above + below) + self.low
+        if math.isfinite(above):
+            return Call("exp", (raw,)) * above + self.low
+        if math.isfinite(below):
+            return Number(self.high) - Call("exp", (-raw,)) * below
+        return raw * (abs(self.guess) or 1.0) + self.guess
+
     def roughness(self) -> Array:
         """The rows whose squares are penalised: second differences of a spline, the weights of a network."""
         return np.diff(np.eye(self.size), 2, axis=0) if self.form == "spline" else np.eye(self.size)[:-1]
@@ -146,7 +167,7 @@ class Unknowns:
                     else 3 * (e.units or 8) + 1
                 )
                 # A rate with a positive guess and no stated range stays positive.
-                low = 0.0 if e.min == -math.inf and e.guess > 0 and self._is_rate(name) else e.min
+                low = 0.0 if e.min == -math.inf and e.guess > 0 and self.model.structure.is_rate(name) else e.min
                 self.curves.append(Varying(name, e.form, size, span, low, e.max, e.guess, self.size))
                 self.size += size
         if self.size > MAX_UNKNOWNS:
@@ -154,17 +175,10 @@ class Unknowns:
         free = np.full(self.size - len(self.constants), np.inf)
         self.lower, self.upper = np.append(self.encode(self.low), -free), np.append(self.encode(self.high), free)
 
-    def _is_rate(self, name: str) -> bool:
-        """Whether the parameter is a rate of moving, or a factor of one."""
-        structure = self.model.structure
-        trees = [rate.tree for rate in structure.rates.values()]
-        trees += [part for tree in trees if isinstance(tree, Product) for part in tree.children]
-        return Name(structure.axis.split(name)[0]) in trees
-
     def _ends(self, problem: Problem, name: str) -> tuple[float, float, float]:
         """A constant's bounds, kept off the ends at which the model is undefined, and its guess."""
         e, model = problem.estimate[name], problem.model
-        low = 0.0 if e.min == -math.inf and e.guess > 0 and self._is_rate(name) else e.min
+        low = 0.0 if e.min == -math.inf and e.guess > 0 and self.model.structure.is_rate(name) else e.min
         kind = model.coordinates.get(name)
         if kind and not 0 < e.guess < (1 if kind == "logit" else math.inf):
             raise InputError(
@@ -195,7 +209,7 @@ class Unknowns:
         bounded = np.isfinite(self.high - self.low)
         near = self.guess * np.exp(random.normal(0, 1.2, count)) + (self.guess == 0) * random.normal(0, 1, count)
         if afresh:
-            rates = np.array([self._is_rate(name) for name in self.constants], bool)
+            rates = np.array([self.model.structure.is_rate(name) for name in self.constants], bool)
             near = np.where(rates, np.exp(random.uniform(0, 4, count)) / self.span, near)
         anywhere = random.uniform(*(np.where(bounded, end[:count], 0) for end in (self.lower, self.upper)))
         theta[:count] = np.where(bounded, anywhere, self.encode(near))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ..compiled import Array, Kernel, column, compiled
@@ -35,10 +36,13 @@ def breakpoints(
     if model.structure.clock:  # Whoever sets a clock knows where its switches lie.
         return merge(start, stop, *schedules)
     schedules += [schedule.t for name, schedule in model.schedules.items() if name not in inputs]
-    sides = _switch_sides(model.structure, tuple(inputs), tuple(more))
-    if sides is None:
+    roots, sides = _switches(model.structure, tuple(inputs), tuple(more))
+    if not (roots or sides):
         return merge(start, stop, *schedules)
     constants = dynamics(model.structure, inputs).values(model)
+    schedules += roots(constants) if roots else []
+    if sides is None:
+        return merge(start, stop, *schedules)
 
     def side(times: Array) -> Array:
         return np.nan_to_num(sides(times[:, None], constants)[0])
@@ -85,8 +89,10 @@ def _event_times(symbols: Dynamics) -> Kernel:
 
 
 @compiled
-def _switch_sides(structure: Structure, inputs: tuple[str, ...], more: tuple[Expression, ...]) -> Kernel | None:
-    """The signs of the switches that depend on time alone."""
+def _switches(
+    structure: Structure, inputs: tuple[str, ...], more: tuple[Expression, ...]
+) -> tuple[Kernel | None, Kernel | None]:
+    """Of the switches that depend on time alone: the roots of those that are linear in it, and the others' signs."""
     scheduled = [name for name, form in structure.forms.items() if isinstance(form, Schedule)]
     timed = structure.depending_on(["t", *scheduled], inputs)
     moving = structure.depending_on([*structure.equations, *inputs], inputs)
@@ -101,6 +107,24 @@ def _switch_sides(structure: Structure, inputs: tuple[str, ...], more: tuple[Exp
         if moving.isdisjoint(switch.names) and not timed.isdisjoint(switch.names)
     }
     if not switches:
-        return None
-    symbols = dynamics(structure, inputs)
-    return Kernel([symbols.t, symbols.p], [column(symbols.each(Expression.of(*s)) >= 0 for s in switches.items())])
+        return None, None
+    symbols, roots, sides = dynamics(structure, inputs), [], []
+    for value in (entry for pair in switches.items() for entry in symbols.each(Expression.of(*pair)).nonzeros()):
+        slope = ca.gradient(value, symbols.t)
+        if _is_linear(value, symbols.t) and not slope.is_zero():
+            roots.append(-ca.substitute(value, symbols.t, ca.SX(0)) / slope)
+        else:
+            sides.append(value >= 0)
+    linear = Kernel([symbols.p], [column(roots)]) if roots else None
+    return linear, Kernel([symbols.t, symbols.p], [column(sides)]) if sides else None
+
+
+def _is_linear(value: Any, time: Any) -> bool:
+    """By its operations, since a derivative would not show a floor or a comparison."""
+    if value.is_symbolic() or not ca.depends_on(value, time):
+        return True
+    parts = [value.dep(k) for k in range(value.n_dep())]
+    timed = [bool(ca.depends_on(part, time)) for part in parts]
+    scaled = (value.is_op(ca.OP_MUL) and not all(timed)) or (value.is_op(ca.OP_DIV) and not timed[1])
+    summed = any(map(value.is_op, (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)))
+    return (scaled or summed) and all(_is_linear(part, time) for part in parts)

@@ -77,7 +77,8 @@ class _Descent:
             scaled = 1 / _RESCALE < attempt.size / program.output_sizes[0] < _RESCALE
             allowed = (_FAR if self.rounding else _SLIGHT) * self.rough
             if scaled and not narrows and (miss <= np.maximum([VIOLATION / 2, self.task.tolerance / 2], allowed)).all():
-                return attempt
+                # Wide kinks are no optimum of the problem as it was written, so nothing is claimed.
+                return dataclasses.replace(attempt, claimed=np.nan) if self.rounding and self.rough else attempt
             if self.task.count > _STEERING and not self.elastic:
                 progress(f"Round {count + 1} on {self.task.count} draws: objective {attempt.cost:.7g}")
             program.correct(attempt)

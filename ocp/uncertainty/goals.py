@@ -130,6 +130,8 @@ def _uses(node: Node, side: int, known: Mapping[str, float]) -> Iterator[tuple[N
     sides = sides_of(node, side, known)
     if isinstance(node, Call) and node.function == "<=":
         sides = [side, -side]
+    elif isinstance(node, Call) and node.function == ("min" if side > 0 else "max"):
+        sides = [0] * len(sides)  # Nothing would hold down the ceiling of the part that does not count.
     elif isinstance(node, Call) and node.function == "pow" and isinstance(power := node.arguments[1], Number):
         # A wrong guess at the base's sign shows as an objective that the simulation does not bear out.
         sides = [side * (power.value > 0 and is_measure(node.arguments[0])), 0]

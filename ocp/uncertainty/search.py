@@ -16,12 +16,12 @@ from ..control.search.guesses import random_designs, random_values
 from .chances import Choice, keep, softened
 from .descent import descend
 from .sample import Draws
-from .stepping import Stepping
+from .stepping import Stepping, can_step
 from .task import Task
 from .working_set import WorkingSet
 
 _PILOT = 16  # up to so many draws, the starts are solved on them all; otherwise on half as many
-_STARTS = 12
+_STARTS, _DEAR_STARTS = 12, 3  # the second where each draw needs the adaptive integrator
 _ENOUGH = 2  # starts, if they agree
 _PATIENCE = 4  # further starts that gain nothing, once a later start has beaten the first ones
 _ALIKE = 1e-3  # of the objective: optima so close are one
@@ -48,7 +48,7 @@ def search(
         picks = np.sort(rng.choice(task.count, _PILOT // 2, replace=False, p=task.draws.weights))
         pilot = task.on(Draws.even(task.draws.values[picks]))
     chances, found = softened(levels), list[Choice]()
-    most = method.starts or (1 if method.search == "local" else _STARTS)
+    most = method.starts or (1 if method.search == "local" else _STARTS if can_step(task.course) else _DEAR_STARTS)
     if (most == 1 and given) or None in levels.values():  # A search over levels makes its own starts.
         best = task.tried(first)
     else:

@@ -1,31 +1,35 @@
 """The published six-group game: epiopt against scipy's solve_bvp and the paper's Algorithm 1, and with 100 groups.
 
+First calls are CPU seconds in a fresh process, without imports; ours includes making the model and the certificate.
 The two rivals are written here in plain numpy. Errors are the largest in any share, against a very fine solution.
 """
 
 import json
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from harness import in_own_process, show
+from harness import in_own_process, median_of, show
 from scipy.integrate import solve_bvp
 
-from epiopt import models
+from epiopt import Record, models, run
 from epiopt.equilibria import meanfield
-from epiopt.models.compiled import forget_builds
+from epiopt.tasks import mean_field as task
 
 HORIZON = 100
-MODEL = models.multigroup_sir()
-GAME = meanfield.Game(MODEL, HORIZON)
+PROCESSES = 9  # for each first call, of which the median counts
 TIMES = np.linspace(0, HORIZON, 1001)
 
-BETA, C_I, C_NU, FOLLOWER = (np.array(MODEL.parameters[name]) for name in ("beta", "c_I", "c_nu", "follower"))
+# A first call must find nothing made or read before it, so only the rivals' processes make the model here.
+if sys.argv[1:2] not in (["solve"], ["run"]):
+    MODEL = models.multigroup_sir()
+    BETA, C_I, C_NU, FOLLOWER = (np.array(MODEL.parameters[name]) for name in ("beta", "c_I", "c_nu", "follower"))
+    A_S, A_I = np.where(FOLLOWER, 0.9, 1), np.where(FOLLOWER, 0.9, 0.97)
+    MIXING = (MODEL.w * MODEL.m * A_I).T
 GAMMA, ETA, KAPPA = 0.143, 0.004, 0.03
-A_S, A_I = np.where(FOLLOWER, 0.9, 1), np.where(FOLLOWER, 0.9, 0.97)
-MIXING = (MODEL.w * MODEL.m * A_I).T
 START = np.repeat([[0.99], [0.01], [0.0]], 6, axis=1)
 
 
@@ -87,9 +91,37 @@ def timed(job: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     return min(seconds), answer
 
 
-def cold() -> meanfield.Equilibrium:
-    forget_builds()
-    return meanfield.solve(meanfield.Game(models.multigroup_sir(), HORIZON))
+def cpu_seconds(job: Callable[[], Any]) -> float:
+    start = time.process_time()
+    job()
+    return time.process_time() - start
+
+
+def first_run() -> dict[str, float]:
+    """`epiopt.run`, with a stopwatch on the task and one on the making of its record."""
+    spent = {}
+
+    def watched(name: str, function: Any) -> Any:
+        def call(*arguments: Any) -> Any:
+            start = time.process_time()
+            answer = function(*arguments)
+            spent[name] = time.process_time() - start
+            return answer
+
+        return call
+
+    task.run, Record.of = watched("solve", task.run), watched("record", Record.of)
+    return {"seconds": cpu_seconds(lambda: run("six-groups")), "record_share": spent["record"] / spent["solve"]}
+
+
+def first_calls(guess: Any, tolerance: float) -> dict[str, dict[str, Any]]:
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := f"{folder}/guess.npy", guess)
+        rounds = [
+            {name: in_own_process(__file__, name, path, tolerance) for name in ("solve", "run", "solve_bvp")}
+            for _ in range(PROCESSES)
+        ]
+    return {name: median_of([one[name] for one in rounds], "seconds") for name in rounds[0]}
 
 
 def many_groups(count: int) -> float:
@@ -106,32 +138,39 @@ def many_groups(count: int) -> float:
 
 
 def main() -> None:
-    exact = meanfield.solve(GAME, meanfield.Collocation(tolerance=1e-11, degree=8))
+    game = meanfield.Game(MODEL, HORIZON)
+    exact = meanfield.solve(game, meanfield.Collocation(tolerance=1e-11, degree=8))
     truth = shares(exact)
     # A good guess: within about one percent of the answer.
     guess = 1.01 * exact.path(np.linspace(0, HORIZON, 26)).reshape(26, 6, 8)[..., [0, 1, 2, 4, 5, 6]].T.reshape(36, -1)
     loosest = next(t for t in (1e-5, 3e-6, 1e-6, 3e-7, 1e-7) if np.abs(by_solve_bvp(guess, t) - truth).max() <= 1e-7)
     jobs: dict[str, tuple[Callable[[], Any], int]] = {
-        "epiopt, with its certificate": (lambda: meanfield.solve(GAME), 15),
-        "epiopt, build included": (cold, 7),
+        "epiopt, with its certificate": (lambda: meanfield.solve(game), 15),
         f"solve_bvp, tol {loosest:g}": (lambda: by_solve_bvp(guess, loosest), 7),
         "Algorithm 1, dt 0.01": (lambda: by_algorithm_1(0.01), 1),
-        "epiopt, sweeps": (lambda: meanfield.solve(GAME, meanfield.Sweeps(tolerance=1e-7)), 3),
-        "epiopt, IPOPT": (lambda: meanfield.solve(GAME, meanfield.Collocation(solver="ipopt")), 2),
+        "epiopt, sweeps": (lambda: meanfield.solve(game, meanfield.Sweeps(tolerance=1e-7)), 3),
+        "epiopt, IPOPT": (lambda: meanfield.solve(game, meanfield.Collocation(solver="ipopt")), 2),
     }
     rows = []
     for name, (job, repeats) in jobs.items():
         seconds, answer = timed(job, repeats)
         rows.append([name, seconds, float(np.abs((shares(answer) if "epiopt" in name else answer) - truth).max())])
     show(["method", "seconds", "error"], rows)
-    ours, built, bvp, published = (row[1] for row in rows[:4])
-    many = in_own_process(__file__, 100)
+    ours, bvp, published = (row[1] for row in rows[:3])
+    many = in_own_process(__file__, "groups", 100)
+    first = first_calls(guess, loosest)
+    print()
+    show(
+        ["first call", "seconds", "megabytes"],
+        [[name, one["seconds"], one["megabytes"]] for name, one in first.items()],
+    )
     print()
     show(
         ["ratio", "measured", "target"],
         [
-            ["solve_bvp / epiopt", bvp / ours, ">= 5"],
-            ["solve_bvp / epiopt with its build", bvp / built, ">= 1"],
+            ["solve_bvp / epiopt, first calls", first["solve_bvp"]["seconds"] / first["solve"]["seconds"], ">= 4"],
+            ["record / solve, in a first epiopt.run", first["run"]["record_share"], "<= 0.2"],
+            ["solve_bvp / epiopt, later calls", bvp / ours, ">= 5"],
             ["Algorithm 1 / epiopt", published / ours, ">= 100"],
             ["100 groups / 6 groups", many["seconds"] / ours, "<= 20"],
             ["megabytes for 100 groups", many["megabytes"], "< 1024"],
@@ -139,8 +178,22 @@ def main() -> None:
     )
 
 
+def alone(job: str, *arguments: str) -> dict[str, float]:
+    if job == "groups":
+        return {"seconds": many_groups(int(arguments[0]))}
+    if job == "solve":
+        return {"seconds": cpu_seconds(lambda: meanfield.solve(meanfield.Game(models.multigroup_sir(), HORIZON)))}
+    if job == "run":
+        return first_run()
+    guess = np.load(arguments[0])
+    return {"seconds": cpu_seconds(lambda: by_solve_bvp(guess, float(arguments[1])))}
+
+
 if __name__ == "__main__":
     if sys.argv[1:]:
-        print(json.dumps({"seconds": many_groups(int(sys.argv[1]))}))
+        measured = alone(*sys.argv[1:])
+        from epiopt.batch.cell import peak_megabytes
+
+        print(json.dumps(measured | {"megabytes": peak_megabytes()}))
     else:
         main()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import functools
-import importlib.metadata
+import importlib
 import json
 import math
 import numbers
@@ -29,7 +29,7 @@ _SHOWN = {"global": "global optimum", "local": "local optimum", "feasible": "fea
 
 @functools.cache
 def _versions() -> dict[str, str]:
-    others = {name: importlib.metadata.version(name) for name in ("casadi", "numpy", "scipy")}
+    others = {name: importlib.import_module(name).__version__ for name in ("casadi", "numpy", "scipy")}
     return {"epiopt": __version__, "python": platform.python_version()} | others
 
 

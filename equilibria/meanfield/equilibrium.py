@@ -59,7 +59,9 @@ class Equilibrium(Result):
     @functools.cached_property
     def peak(self) -> dict[str, Peak]:
         """The `value` and `time` of the maximum of each, over continuous time."""
-        return {name: self.maximum(name) for name in self._names}
+        found = self.highest(lambda times: self._evaluate(self._names, times).reshape(len(times), -1))
+        values, times = (part.reshape(-1, len(self._names)).T for part in found)
+        return {name: Peak(self._shaped(values[k]), self._shaped(times[k])) for k, name in enumerate(self._names)}
 
     def sample(self, expression: Any, times: Any) -> Array:
         """Any expression of a group's names at one time or many; the groups, if any, are the last axis."""
@@ -82,15 +84,26 @@ class Equilibrium(Result):
         value, time = values[best, each], times[best]
         around = np.stack([times[np.clip(best + side, 0, len(times) - 1)] for side in (-1, 1)])
         reach = np.abs(around - time).max(axis=0)
+        del values
+
+        def own(wanted: Array) -> Array:
+            """Each column at its own times, asking for no more at once than the scan did."""
+            distinct, places = np.unique(wanted.ravel(), return_inverse=True)
+            found, places = np.empty(wanted.shape), places.reshape(wanted.shape)
+            for first in range(0, len(distinct), len(times)):
+                mine = (places >= first) & (places < first + len(times))
+                found[mine] = function(distinct[first : first + len(times)])[places[mine] - first, mine.nonzero()[-1]]
+            return found
+
         for _ in range(2):
             left, right = (np.clip(time + side * reach, 0, self.game.horizon) for side in (-1, 1))
-            rise, fall = value - function(left)[each, each], value - function(right)[each, each]
+            rise, fall = value - own(np.stack([left, right]))
             with np.errstate(all="ignore"):
                 shift = (rise * (right - time) ** 2 - fall * (time - left) ** 2) / (
                     2 * (rise * (right - time) + fall * (time - left))
                 )
             trial = np.clip(time + np.nan_to_num(shift), left, right)
-            there = function(trial)[each, each]
+            there = own(trial)
             value, time, reach = np.maximum(there, value), np.where(there > value, trial, time), reach / 20
         return value, time
 
@@ -120,19 +133,23 @@ class Equilibrium(Result):
     def _first_costs(self) -> Array:
         return self.path(0.0).reshape(self.game.model.size, -1)[:, -len(self.game.places) :]
 
-    @property
+    @functools.cached_property
     def _names(self) -> list[str]:
         game, member = self.game, self.game.model.member
         several = {control for name, (control, _) in game.choices.items() if name != control}
         outputs = [name for name, formula in member.outputs.items() if not several & game.uses([formula])]
         return [*member.states, *game.choices, *game.model.mixing, *outputs]
 
+    @functools.cached_property
+    def _breaks(self) -> Array:
+        return System(self.game).breaks
+
     def _times(self, count: int) -> Array:
         """Even times, and more where the mesh is finer than they are."""
         breaks, horizon = self.path.breaks, self.game.horizon
         busy = spread(breaks, [0, 0.5, 1])[np.diff(breaks) < 4 * horizon / count].ravel()
         extra = busy[:: 1 + len(busy) // (2 * count)]
-        return np.unique(np.concatenate([np.linspace(0, horizon, count + 1), extra, System(self.game).breaks]))
+        return np.unique(np.concatenate([np.linspace(0, horizon, count + 1), extra, self._breaks]))
 
     def _evaluate(self, expressions: Sequence[Any], times: Array) -> Array:
         system = System(self.game, smoothing=self.smoothing)

@@ -108,10 +108,10 @@ def _outputs(e: Equations, wanted: tuple[Any, ...]) -> tuple[Kernel, Any]:
     """Copying p can cost more than a small function does, so such a one gets only the entries that it reads."""
     outputs = [getattr(e, one) if isinstance(one, str) else column(map(e.symbols.of, one)) for one in wanted]
     found = ca.cse([e.respond(output) for output in outputs])
-    used = [k for k in range(e.p.numel()) if ca.depends_on(column(found), e.p[k])]
+    used = np.flatnonzero(ca.which_depends(column(found), e.p, 1, False)).tolist()
     if 3 * len(used) > e.p.numel():
         return Kernel([e.y, e.z, e.p], found), slice(None)
-    return Kernel([e.y, e.z, column(e.p[k] for k in used)], found), used
+    return Kernel([e.y, e.z, e.p[used, 0]], found), used
 
 
 @compiled

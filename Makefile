@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint trials
+.PHONY: run test lint trials references
 
 run: .venv/.installed
 	$(BIN)/epiopt run dynamic-signal
@@ -11,6 +11,9 @@ test: .venv/.dev
 
 trials: .venv/.installed
 	$(BIN)/python benchmarks/trials.py 2000
+
+references: .venv/.installed
+	$(BIN)/python benchmarks/control_suite.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -12,26 +12,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..models.errors import InputError, count, positive
 from ..models.progress import progress
 from ..ocp.solvers.catalogue import BACKENDS, Solver
-from ..output.figures import line, log_axis, panels, png, style
 from ..output.folder import Folder
 from ..output.manifest import Command
-from ..output.report import Page
 from ..output.terminal import columns
 from ..output.writing import csv_of
 from ..scenario.reading import Scenario, read
+from .profiles import profile_table, profiles, report_of
+from .suites import cases_of
 
-# The default suite has a problem from each family.
-SUITE = ("dynamic-signal", "static-signal", "six-groups", "warning", "fit-outbreak", "receiver", "infodemic-stabilize")
 _SOLVERS = ("ipopt", "cyipopt", "fatrop", "uno", "sqp", "scipy")
 _WORSE = 1e-4
 _COLUMNS = ["scenario", "solver", "method", "status", "seconds", "build", "solve", "verify", "iterations", "megabytes"]
-_COLUMNS += ["objective", "gap", "certificate", "ran", "message"]
-_SHOWN = [name for name in _COLUMNS if name not in ("gap", "ran", "message")]
+_COLUMNS += ["objective", "gap", "certificate", "ran", "message", "reference"]
+_SHOWN = [name for name in _COLUMNS if name not in ("gap", "ran", "message", "reference")]
 
 
 @dataclass(frozen=True)
@@ -39,7 +35,8 @@ class Bench:
     """A row for each cell: the run of median time among its repeats, or the first that failed.
 
     `certificate` is the largest check over its tolerance. A verified run whose objective is more than a relative
-    1e-4 above the best has the status "worse optimum".
+    1e-4 worse than the suite's `reference`, or else than the best run, has the status "worse optimum". One that beats
+    the reference by as much "differs".
     """
 
     rows: list[dict[str, Any]]
@@ -57,13 +54,17 @@ class Bench:
         ]
 
     def summary(self) -> str:
-        return "\n".join(columns(_SHOWN, self.cells(), 3, len(self.rows)))
+        lines = columns(_SHOWN, self.cells(), 3, len(self.rows))
+        if len({row["scenario"] for row in self.rows}) > 1:
+            lines += ["", *columns(*profile_table(profiles(self.rows)), 3, len(self.rows))]
+        return "\n".join(lines)
 
 
 def bench(
     scenarios: Sequence[Any] = (),
     overrides: Mapping[str, Any] | None = None,
     *,
+    suite: str | None = None,
     solvers: Sequence[str] = (),
     methods: Sequence[str] = (),
     repeats: int = 3,
@@ -73,7 +74,20 @@ def bench(
 ) -> Bench:
     """Time each scenario with each solver and method. A run is killed after `time_limit` seconds.
 
-    The defaults are a suite from every model family, the installed general solvers, and each scenario's own method.
+    Args:
+        scenarios: Whatever `run` takes, one or many.
+        overrides: Dotted keys to set in each.
+        suite: "control", twenty control problems with known optima; or "families", a scenario from each family of
+            models, which is the default if no scenario is given.
+        solvers: By default, the general ones that are installed.
+        methods: By default, each scenario's own.
+        repeats: Runs of each cell.
+        time_limit: Seconds for a run's whole process.
+        out: A folder for bench.csv, profile.png and report.html.
+        overwrite: Whether earlier results there are replaced.
+
+    Returns:
+        The rows. A run that fails is a row; bad input raises `InputError`.
     """
     repeats, time_limit = count("--repeats", repeats, 1, 1000), positive("--time-limit", time_limit)
     solvers = [Solver.read(name, square=True).name for name in solvers] or [
@@ -81,10 +95,9 @@ def bench(
     ]
     folder = None if out is None else Folder(out, Command.BENCH, overwrite)
     cells = []
-    for place, source in enumerate(
-        [scenarios] if isinstance(scenarios, str | os.PathLike | Mapping) else scenarios or SUITE, 1
-    ):
-        name = source.get("title", f"scenario {place}") if isinstance(source, Mapping) else str(source)
+    for name, source, reference in cases_of(scenarios, suite):
+        if not _keeps_the_problem(overrides):
+            reference = None
         try:
             own = Scenario.of(*read(source, overrides)).method["name"]
         except InputError as error:
@@ -92,10 +105,10 @@ def bench(
         for solver in solvers:
             for method in methods or [own]:
                 chosen = {**(overrides or {}), "method.solver": solver, "method.name": method}
-                cells.append(
-                    ({"scenario": name, "solver": solver, "method": method}, Scenario.of(*read(source, chosen)))
-                )
+                cell = {"scenario": name, "solver": solver, "method": method, "reference": reference}
+                cells.append((cell, Scenario.of(*read(source, chosen))))
     rows: list[dict[str, Any]] = []
+    signs: dict[str, float] = {}
     try:
         for cell, scenario in cells:
             progress(f"{len(rows) + 1} of {len(cells)}: {cell['scenario']} with {cell['solver']}")
@@ -110,16 +123,18 @@ def bench(
                 else runs[-1]
             )
             inputs = typical.pop("inputs", ())
+            if typical.pop("maximum", False):
+                signs[cell["scenario"]] = -1.0
             if folder:
                 folder.protect(inputs)
             rows.append(dict.fromkeys(_COLUMNS) | cell | typical)
     finally:
-        _rank(rows)
+        _rank(rows, signs)
         if folder and rows:
             folder.write({"bench.csv": csv_of({n: [row[n] for row in rows] for n in _COLUMNS})})
     found = Bench(rows, folder.path if folder else None)
     if folder:
-        folder.write(_report(found, repeats, time_limit, len(methods) > 1), clear=True)
+        folder.write(report_of(rows, _SHOWN, found.cells(), repeats, time_limit), clear=True)
     return found
 
 
@@ -138,60 +153,17 @@ def _run(scenario: Scenario, time_limit: float) -> dict[str, Any]:
         return {"status": "crashed", "message": " ".join([f"Exit code {process.returncode}.", *last])[:300]}
 
 
-def _rank(rows: list[dict[str, Any]]) -> None:
+def _keeps_the_problem(overrides: Mapping[str, Any] | None) -> bool:
+    return all(str(key).partition(".")[0] in ("method", "title") for key in overrides or {})
+
+
+def _rank(rows: list[dict[str, Any]], signs: Mapping[str, float]) -> None:
+    """Judge each verified objective. `signs` has -1 for the scenarios that ask for a maximum."""
     scored = [row for row in rows if row["status"] == "verified" and row["objective"] is not None]
     for row in scored:
-        best = min(other["objective"] for other in scored if other["scenario"] == row["scenario"])
-        row["gap"] = (row["objective"] - best) / max(abs(best), 1e-4)
-        row["status"] = "worse optimum" if row["gap"] > _WORSE else "verified"
-
-
-def profiles(rows: Sequence[Mapping[str, Any]], by_method: bool) -> dict[str, list[float]]:
-    """For each competitor, its time over the quickest on each scenario; infinite where it did not reach the best."""
-    found: dict[str, list[float]] = {}
-    for row in rows:
-        times = [
-            other["seconds"] for other in rows if other["scenario"] == row["scenario"] and other["status"] == "verified"
-        ]
-        ratio = row["seconds"] / min(times) if row["status"] == "verified" else np.inf
-        found.setdefault(row["solver"] + f", {row['method']}" * by_method, []).append(ratio)
-    return found
-
-
-def _report(found: Bench, repeats: int, time_limit: float, by_method: bool) -> dict[str, str | bytes]:
-    ratios = profiles(found.rows, by_method)
-    end = 1.5 * max([2.0, *(ratio for some in ratios.values() for ratio in some if ratio < np.inf)])
-    with style():
-        figure, (axes,) = panels(size=(8, 4.2))
-        for k, (name, some) in enumerate(ratios.items()):
-            steps = np.array([1.0, *sorted(ratio for ratio in some if ratio < np.inf), end])
-            axes.step(steps, (np.array(some) <= steps[:, None]).mean(axis=1), where="post", label=name, **line(k))
-        log_axis(axes, "x")
-        axes.set(
-            xlim=(1, end),
-            ylim=(-0.03, 1.03),
-            xlabel="time allowed, as a multiple of the quickest",
-            ylabel="share of the scenarios solved",
-        )
-        figure.legend(loc="outside right upper")
-        image = png(figure)
-    page = Page("Solvers side by side")
-    page.image(
-        image,
-        "profile",
-        "Dolan-Moré performance profiles: higher is better. Only a verified answer at the best objective counts.",
-    )
-    page.paragraph(
-        f"Each row is {f'the median of {repeats} runs' if repeats > 1 else 'one run'}, and a run has its own process "
-        f"and {time_limit:g} s. Times are in seconds. The first is the whole task, with any comparisons that it asks "
-        "for; build, solve and verify are of its main problem. The certificate is the largest check over its tolerance."
-    )
-    for scenario in dict.fromkeys(row["scenario"] for row in found.rows):
-        page.heading(scenario)
-        page.table(_SHOWN[1:], [cells[1:] for cells in found.cells() if cells[0] == scenario], 3)
-    if noted := [
-        [row[name] for name in ("scenario", "solver", "method", "message")] for row in found.rows if row["message"]
-    ]:
-        page.heading("Failures and warnings")
-        page.table(["scenario", "solver", "method", "message"], noted)
-    return {"profile.png": image, "report.html": page.html()}
+        sign, best = signs.get(row["scenario"], 1.0), row["reference"]
+        if best is None:
+            best = sign * min(sign * other["objective"] for other in scored if other["scenario"] == row["scenario"])
+        row["gap"] = sign * (row["objective"] - best) / max(abs(best), 1e-4)
+        if abs(row["gap"]) > _WORSE:
+            row["status"] = "worse optimum" if row["gap"] > 0 else "differs"

@@ -43,6 +43,7 @@ def measure(scenario: Scenario) -> dict[str, Any]:
         "iterations": result.method.get("iterations"),
         "megabytes": peak_megabytes(),
         "objective": next((float(results[key]) for key in _OBJECTIVES if isinstance(results.get(key), float)), None),
+        "maximum": results.get("sense") == "maximize",
         "certificate": float(max(ratios, default=0)),
         "message": " ".join([result.message] * (result.status != "verified") + list(result.warnings)),
     }

@@ -137,6 +137,7 @@ def _bench(options: Namespace) -> tuple[int, str]:
         found = bench(
             options.scenarios,
             dict(map(scenario.read_setting, options.set)),
+            suite=options.suite,
             **settings,
             out=out,
             overwrite=options.overwrite,

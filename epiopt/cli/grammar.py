@@ -68,6 +68,7 @@ def parser() -> argparse.ArgumentParser:
         workers.add_argument("--scheduler", metavar="ADDRESS", help=f"a Dask scheduler for the {work}")
     bench = command("bench", "Compare solvers and methods side by side.", "set", "out")
     bench.add_argument("scenarios", metavar="SCENARIO", nargs="*", help="default: one from each model family")
+    bench.add_argument("--suite", metavar="NAME", help="control (twenty problems with known optima) or families")
     bench.add_argument("--solver", action="append", default=[], metavar="NAMES", help="with commas, or repeated")
     bench.add_argument("--method", action="append", default=[], metavar="NAMES", help="default: each scenario's own")
     bench.add_argument("--repeats", type=int, default=3, metavar="N", help="runs of each cell (default: 3)")

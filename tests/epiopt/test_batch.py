@@ -11,7 +11,7 @@ import pytest
 
 import epiopt
 from epiopt import models, ocp
-from epiopt.batch import benching, grid
+from epiopt.batch import benching, grid, profiles, suites
 
 GRID = {"parameters.mu_S": "0:1:11", "parameters.C_P": [20, 25, -1]}
 
@@ -115,9 +115,43 @@ def test_a_worse_optimum_shows_as_one_and_is_not_solved():
         ("d", "verified", 1.0, 6.0),
     ]
     rows = [
-        dict(zip(("solver", "status", "objective", "seconds"), run, strict=True), scenario="s", method="m")
+        dict(
+            zip(("solver", "status", "objective", "seconds"), run, strict=True),
+            scenario="s",
+            method="m",
+            reference=None,
+        )
         for run in runs
     ]
-    benching._rank(rows)
+    benching._rank(rows, {})
     assert rows[1]["status"] == "worse optimum"
-    assert benching.profiles(rows, False) == {"a": [1], "b": [float("inf")], "c": [float("inf")], "d": [3]}
+    assert profiles.profiles(rows) == {"a": [1], "b": [float("inf")], "c": [float("inf")], "d": [3]}
+    assert profiles.profile_table(profiles.profiles(rows))[1][3] == ["d", "1 of 1", 0, 0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("sign", "reference", "statuses"),
+    [
+        (-1, None, ["worse optimum", "verified"]),
+        (1, 0.5, ["worse optimum", "worse optimum"]),
+        (1, 2.0, ["differs", "verified"]),
+        (-1, 1.0, ["verified", "differs"]),
+    ],
+)
+def test_objectives_are_judged_by_their_sense_and_the_reference(sign, reference, statuses):
+    rows = [{"scenario": "s", "status": "verified", "objective": value, "reference": reference} for value in (1.0, 2.0)]
+    benching._rank(rows, {"s": sign})
+    assert [row["status"] for row in rows] == statuses
+
+
+def test_a_suite_brings_references_that_hold_for_its_own_problems_only(cli, monkeypatch):
+    cases = {case.name: case for case in suites.cases_of((), "control")}
+    assert len(cases) == 20
+    monkeypatch.setitem(suites._SUITES, "control", lambda: [cases["harvest"]._replace(reference=1.7)])
+    code, out, _ = cli("bench", "--suite", "control", "--solver", "ipopt", "--repeats", "1", "--out", "o")
+    assert (code, "worse optimum" in out) == (1, True)
+    assert pd.read_csv("o/bench.csv")["objective"][0] == pytest.approx(cases["harvest"].reference, rel=1e-5)
+    (row,) = epiopt.bench(overrides={"problem.horizon": 9}, suite="control", solvers=["ipopt"], repeats=1).rows
+    assert (row["status"], row["reference"]) == ("verified", None)
+    with pytest.raises(epiopt.InputError, match="control"):
+        epiopt.bench(suite="controls")

@@ -21,7 +21,7 @@ class Eliminated:
         self.kept = np.delete(np.arange(functions.size), unknowns)
         self.kept_rows = np.delete(np.arange(functions.row_count), rows)
         self.size, self.row_count = len(self.kept), len(self.kept_rows)
-        self._last: tuple[bytes, Any, Any] = b"", None, None
+        self.forget()
         jacobian, chain = self._chained(np.ones(len(functions.jacobian_pattern[0])))
         self.jacobian_pattern = (jacobian[self.kept_rows] @ chain).nonzero()
         self.hessian_pattern = self._bent(np.ones(len(functions.hessian_pattern[0])), chain).nonzero()
@@ -30,8 +30,15 @@ class Eliminated:
         """All the unknowns."""
         whole = np.zeros(self._whole.size)
         whole[self.kept] = x
-        whole[self._unknowns] = self._whole.values(whole)[self._rows]
+        if self._completed[0] != x.tobytes():
+            self._completed = x.tobytes(), self._whole.values(whole)[self._rows]
+        whole[self._unknowns] = self._completed[1]
         return whole
+
+    def forget(self) -> None:
+        """To be called when the functions' values have shifted."""
+        self._completed: tuple[bytes, Array] = b"(none)", np.zeros(0)
+        self._last: tuple[bytes, Any, Any] = b"(none)", None, None
 
     def multipliers(self, x: Array, multipliers: Array) -> Array:
         """Those of all the rows."""

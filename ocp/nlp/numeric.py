@@ -96,8 +96,8 @@ class NumericProgram(Program):
 
     def __init__(self, functions: Functions, **bounds: Any) -> None:
         size, count = functions.size, functions.row_count - 1
-        self._last: dict[bytes, Array] = {}
-        values, slopes = _remembering(functions.values, self._last), _remembering(functions.jacobian, {})
+        self._last: tuple[dict[bytes, Array], ...] = {}, {}
+        values, slopes = _remembering(functions.values, self._last[0]), _remembering(functions.jacobian, self._last[1])
         (row, column), (left, right) = functions.jacobian_pattern, functions.hessian_pattern
         gradient, jacobian = _Sum(column, row, row == 0, (size, 1)), _Sum(row - 1, column, row > 0, (count, size))
         hessian = _Sum(left, right, left <= right, (size, size))
@@ -133,4 +133,5 @@ class NumericProgram(Program):
 
     def forget(self) -> None:
         """To be called when the functions' values have shifted."""
-        self._last.clear()
+        for last in self._last:
+            last.clear()

@@ -84,7 +84,7 @@ class _Descent:
             program.correct(attempt)
             if narrows and miss[0] < _FAR:
                 wider, self.width = attempt.cost, self.width / _NARROWING
-            elif scaled and miss.max() <= min(3 * program.violation(outcome.x), _FAR):
+            elif scaled and miss.max() <= min(3 * program.shift(outcome), _FAR):
                 continue  # The program has every row that it needs; only its correction was out of date.
             mode = "near" if miss[0] < _FAR else "loose"
             program, outcome = self._transcribed(mode), None

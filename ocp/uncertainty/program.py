@@ -218,14 +218,17 @@ class Transcription:
         if self.integrator is not attempt.integrator and len(rough):
             rough = self.integrator.run(attempt.choices[self._draws], self.task.draws.values[self._draws]).values
         self._offsets = np.nan_to_num(attempt.values[self._draws] - rough)[self._lanes, self._columns]
+        self._reduced.forget()
         self.program.forget()
 
     def choices(self, x: Array) -> Array:
         return self.task.spread(x[self.task.index] * self.task.course.widths)
 
-    def violation(self, x: Array) -> float:
-        rows, bounds = self._reduced.values(x)[1:], self.program.bounds
-        return float(np.abs(rows - np.clip(rows, bounds["row_lower"], bounds["row_upper"])).max(initial=0))
+    def shift(self, outcome: Outcome) -> float:
+        """How far a correction has moved the objective of an outcome, or broken its rows."""
+        values, bounds = self._reduced.values(outcome.x), self.program.bounds
+        broken = np.abs(values[1:] - np.clip(values[1:], bounds["row_lower"], bounds["row_upper"]))
+        return float(broken.max(initial=abs(values[0] - outcome.objective)))
 
     def paying(self, x: Array) -> Array:
         """Whether each draw pays for breaking a rule."""

@@ -12,7 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Buffered, column, compiled
+from ...models.compiled import Array, column, compiled
 from ...models.compiled.tape import widened
 from ...models.dynamics import Dynamics
 from ...models.expressions import Call, Expression
@@ -20,6 +20,7 @@ from ...models.integration.runge_kutta import inside, rk4_step
 
 WIDTH = 64  # lanes in a block, for all of which each operation is done before the next
 _NARROW = 24  # up to so many lanes are quicker one after another
+_STRETCH = 20  # steps in one call, so that one build serves every mesh
 _WIDEST = 100_000  # operations, beyond which widening a step takes longer than it saves
 
 
@@ -87,7 +88,6 @@ def _function(inputs: list[Any], outputs: list[Any]) -> Any:
 step_of = compiled(Step)
 
 
-@compiled
 def _wide(function: Any, width: int) -> Any:
     """The function for a block, with each entry's lanes in a row."""
     if width == WIDTH:
@@ -98,16 +98,26 @@ def _wide(function: Any, width: int) -> Any:
 
 
 @compiled
-def _sweep(function: Any, width: int, steps: int) -> Buffered:
-    return Buffered(_wide(function, width).mapaccum(steps))
+def _stretch(function: Any, width: int) -> tuple[Any, ...]:
+    """So many steps in a row, a buffer for their arguments, and what runs it."""
+    stretch = _wide(function, width).mapaccum(_STRETCH)
+    return stretch, *stretch.buffer()
 
 
 def swept(function: Any, steps: int, first: Array, *inputs: Array) -> list[Array]:
     """Run a step over a block. The first state is (entries, lanes); the rest is, or broadcasts to, (steps, ...)."""
-    width = first.shape[1]
-    sweep = _sweep(function, width, steps)
-    sweep.inputs[0][:] = first.ravel()
-    for target, source in zip(sweep.inputs[1:], inputs, strict=True):
-        target.reshape(steps, len(target) // (steps * width), width)[:] = source
-    sweep.run()
-    return [output.reshape(steps, len(output) // (steps * width), width) for output in sweep.outputs]
+    width, count = first.shape[1], -(-steps // _STRETCH)
+    _, buffer, run = _stretch(function, width)
+    given = [np.zeros((count * _STRETCH, function.numel_in(k), width)) for k in range(1, function.n_in())]
+    found = [np.empty((count * _STRETCH, function.numel_out(k), width)) for k in range(function.n_out())]
+    for target, source in zip(given, inputs, strict=True):
+        target[:steps] = source
+    state = np.ascontiguousarray(first)
+    for part in (slice(k * _STRETCH, (k + 1) * _STRETCH) for k in range(count)):
+        for k, array in enumerate([state, *(array[part] for array in given)]):
+            buffer.set_arg(k, array.reshape(-1).data)
+        for k, array in enumerate(found):
+            buffer.set_res(k, array[part].reshape(-1).data)
+        run()
+        state = found[0][part.stop - 1]
+    return [array[:steps] for array in found]

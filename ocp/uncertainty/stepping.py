@@ -177,7 +177,6 @@ class Stepping(Integrator):
         return [k for k in range(len(self.course.measures)) if k not in self.course.peaks]
 
     def _blocks(self, choices: Array, draws: Array) -> Iterator[_Block]:
-        """Each block's outputs last until the next is made."""
         course, forward = self.course, self._step.forward
         width, constants = self._step.width(len(draws)), course.constants(choices, draws)
         firsts = first_states(course, constants)[1]

@@ -12,7 +12,7 @@ from .goals import Kind, cvar, outputs_of, quantile
 from .task import Attempt, Task
 
 _ALL_DRAWS = 8  # up to so many, every draw is held from the start
-_ALL_SEGMENTS = 400  # up to so many rows, every segment is
+_SPREAD = 200  # rows for segments that are far from their peaks
 _OFFENDERS = 4  # of each constraint, in each round
 _NEAR = 0.2  # of its size: a segment so close to its peak may soon be the peak
 _TAIL = 1.3  # times the weight of a cvar's tail, which is held since its members change
@@ -77,7 +77,10 @@ class WorkingSet:
             self.held[self._offenders(attempt, output, maxima), output] = True
         wanted = (self.needed & task.goals.rising)[:, course.peaks, None]
         gaps = (attempt.values[:, course.peaks, None] - maxima) / task.sizes(attempt.values)[course.peaks, None]
-        self.segments |= wanted & ((gaps <= _NEAR) | (wanted.sum() * course.segments <= _ALL_SEGMENTS))
+        # An even spread of the other segments keeps the solver from buying a second wave where nothing is held.
+        stride = -(-int(wanted.sum()) * course.segments // _SPREAD) or 1
+        spread = (np.arange(course.segments) + np.arange(task.count)[:, None, None]) % stride == 0
+        self.segments |= wanted & ((gaps <= _NEAR) | (spread & ~self.segments.any(axis=2, keepdims=True)))
 
     def _offenders(self, attempt: Attempt, output: int, maxima: Array) -> Array:
         task, verdict, chance = self.task, attempt.verdict, self.chances.get(output)

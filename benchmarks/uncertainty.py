@@ -38,7 +38,7 @@ def lockdown(kind: str) -> ocp.Problem:
 
 
 def ours(kind: str, draws: int, extras: bool) -> dict:
-    """The policy with its certificate; and then, apart, its validation, the nominal policy and the value of information."""
+    """The certified policy; and apart, its validation, the nominal policy and the value of information."""
     start, problem = time.process_time(), lockdown(kind)
     with np.errstate(all="ignore"):
         found = Finding(Posing(problem, ocp.Method(draws=draws), ocp.solve), None, None)

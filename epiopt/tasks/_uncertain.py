@@ -43,7 +43,8 @@ def policy_lines(record: Record, word: str) -> list[str]:
     notes = ["The nominal policy is the best one at the mean parameters."] * bool(nominal)
     if validation and validation["interval"]:
         low, high = (number(end, 5) for end in validation["interval"])
-        notes.append(f"The true {word} of the robust policy is between {low} and {high}, with 95% confidence.")
+        sure = f"The true {word} of the robust policy is between {low} and {high}, with 95% confidence."
+        notes += [sure] * (low != high)
     if results["value_of_information"] is not None:
         notes.append(
             f"Knowing the truth at the start would gain {number(results['value_of_information'], 4)} on average."

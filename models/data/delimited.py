@@ -22,6 +22,7 @@ def delimiter_of(text: str) -> tuple[str, str]:
     if declared := re.match(r'"?sep=(.)"?\n', text):
         return declared[1], text[declared.end() - 1 :]
     sample = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in text.split("\n", _SAMPLE)[:_SAMPLE] if line.strip()]
+    sample = [line for line in sample if not line.startswith("# ")] or sample
     # A comma may be a decimal mark and a space may part thousands, so the other delimiters come first.
     common = [sign for sign in "\t;|," if 2 * sum(sign in line for line in sample) > len(sample)]
     spaced = 2 * sum(" " in line and not readings(line) for line in sample) > len(sample)

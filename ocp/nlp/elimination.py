@@ -16,6 +16,9 @@ from .numeric import Functions
 class Eliminated:
     """The `functions` without the `unknowns` y and their `rows`, each of which is h(the other unknowns) - y."""
 
+    _completed: tuple[bytes, Array]  # the last point, and the eliminated unknowns there
+    _last: tuple[bytes, Any, Any]  # the last point that was linearised, and its matrices
+
     def __init__(self, functions: Functions, rows: Array, unknowns: Array) -> None:
         self._whole, self._rows, self._unknowns = functions, rows, unknowns
         self.kept = np.delete(np.arange(functions.size), unknowns)
@@ -37,8 +40,8 @@ class Eliminated:
 
     def forget(self) -> None:
         """To be called when the functions' values have shifted."""
-        self._completed: tuple[bytes, Array] = b"(none)", np.zeros(0)
-        self._last: tuple[bytes, Any, Any] = b"(none)", None, None
+        self._completed = b"(none)", np.zeros(0)
+        self._last = b"(none)", None, None
 
     def multipliers(self, x: Array, multipliers: Array) -> Array:
         """Those of all the rows."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -43,7 +44,8 @@ class Risk(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Goals:
     """Oriented formulas. Their outputs in a draw are the objective, what each of the `risks` is of, the excess of each
-    of the `rules`, and the excess of each rule made bare. Their inputs are the measures, the design and the risks.
+    of the `rules`, the excess of each rule made bare, and the parts of joined conditions. Their inputs are the
+    measures, the design and the risks.
     """
 
     objective: Expression
@@ -102,7 +104,18 @@ class Goals:
             for risk, e in zip(self.risks, inner, strict=True)
         ]
         rules = [(rule.left.tree, rule.right.tree) for rule in (*self.rules, *self.bare_rules)]
-        return ((self.objective.tree, ZERO), *((left, right) for left, right in risks), *rules)
+        parts = [(part, ZERO) for each in self.parts.values() for part in each.values()]
+        return ((self.objective.tree, ZERO), *((left, right) for left, right in risks), *rules, *parts)
+
+    @functools.cached_property
+    def parts(self) -> dict[int, dict[int, Node]]:
+        """For the output of a probability that several things hold: those things by their outputs. Each gets a row."""
+        found, places = {}, itertools.count(self.ruled.stop + len(self.rules))
+        for risk in (risk for risk in self.risks if risk.kind is Kind.PROBABILITY):
+            left, right = risk.node.arguments[0].children
+            if isinstance(left, Call) and left.function == "max":
+                found[risk.output] = {next(places): part - right for part in left.arguments}
+        return found
 
 
 def _as_peaks(asked: NormalForm) -> Iterator[Constraint]:
@@ -224,7 +237,9 @@ class Verdict:
 
     @property
     def bare_excess(self) -> Array:
-        return self._excess(range(self.goals.ruled.stop, len(self.sizes)), self.goals.bare_rules)
+        return self._excess(
+            range(self.goals.ruled.stop, self.goals.ruled.stop + len(self.goals.rules)), self.goals.bare_rules
+        )
 
     @property
     def violation(self) -> float:
@@ -275,4 +290,6 @@ def judge(
         else:
             risks[k] = values.max() if risk.kind is Kind.WORST else weights @ values
     values, scales = current()
+    for output, parts in goals.parts.items():
+        scales[list(parts)] = scales[output]
     return Verdict(goals, weights, values, risks, scales, slack)

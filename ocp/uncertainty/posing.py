@@ -21,7 +21,7 @@ from ..solvers.catalogue import Solver
 from .course import Course
 from .following import settled
 from .goals import Goals
-from .risks import is_chance
+from .risks import is_chance, separately
 from .sample import Draws, Sampler
 from .stepping import can_step, first_states
 from .task import Task
@@ -137,6 +137,7 @@ class Posing:
             goals = self.goals.stripped(self.known)
             model = self.problem.model.assigned(dict(zip(self.sampler.constants, draw.tolist(), strict=True)))
             rules = [rule for rule in goals.rules if rule.text not in {path.text for path in self.asked.path}]
+            rules = [part for rule in rules for part in separately(rule)]
             plain: dict[str, Any] = {"running_cost": 0.0, "terminal_cost": 0.0, "final": (), "integral": ()}
             problem = dataclasses.replace(
                 self.problem,

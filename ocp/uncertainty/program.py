@@ -22,7 +22,8 @@ from .stepping import Stepping
 from .task import Attempt
 from .working_set import WorkingSet
 
-_BENT_DRAWS = 24  # whose Hessians stand for all, beside those that weigh more than one of these
+_BENT_DRAWS = 24  # whose Hessians stand for all, beside those that press on a ceiling
+_PRESSES = 1e-2  # of the largest pull on a ceiling
 _ELASTIC = 1e3  # the price of breaking a rule by its size, in the objective's; far above any shadow price
 _FAINT = 1e-2  # of its size under a middling policy: the least size of a measure far from an optimum
 
@@ -158,8 +159,7 @@ class Transcription:
             elif risk.kind is Kind.EXPECTED:
                 self._add(self._terms, rows := self._add_rows(1, 0.0), draws, output, weights)
             else:
-                rows = self._add_rows(len(draws), high=-chance.shift / size if chance else 0.0)
-                self._add(self._terms, rows, draws, output, 1)
+                rows = self._lay_each(draws, output, -chance.shift / size if chance else 0.0).ravel()
             if chance:  # Which draws can be saved together is not known beforehand.
                 slack = self._add_unknowns(max(outputs[draws, output].max(initial=0) + chance.shift, 0), size, 0)
                 self._add(self._linear, rows, slack, -1)
@@ -169,6 +169,13 @@ class Transcription:
                 self._add(self._linear, rows, unknown, -1)
         return np.array(unknowns, int)
 
+    def _lay_each(self, draws: Array, output: int, high: float) -> Array:
+        """(parts, draws): rows that bound an output from above in each of these draws."""
+        parts = np.array(list(self.task.goals.parts.get(output, [output])))
+        rows = self._add_rows(len(parts) * len(draws), high=high).reshape(len(parts), len(draws))
+        self._add(self._terms, rows, draws, parts[:, None], 1)
+        return rows
+
     def _lay_tail(self, values: Array, draws: Array, output: int, level: float) -> Array:
         """The row that holds a cvar."""
         weights, size = self.task.draws.weights, self.output_sizes[output]
@@ -177,8 +184,12 @@ class Transcription:
             self._add_unknowns(start, size),
             self._add_unknowns(np.maximum(values[draws] - start, 0), size, 0),
         )
-        self._add(self._terms, rows := self._add_rows(len(draws)), draws, output, 1)
-        self._add(self._linear, rows[:, None], np.column_stack([0 * slacks + edge, slacks]), -1)
+        self._add(
+            self._linear,
+            self._lay_each(draws, output, 0.0)[..., None],
+            np.column_stack([0 * slacks + edge, slacks]),
+            -1,
+        )
         self._add(self._linear, row := self._add_rows(1), [edge, *slacks], [1, *weights[draws] / (1 - level)])
         return row
 
@@ -238,7 +249,10 @@ class Transcription:
     def pulls(self, outcome: Outcome) -> Array:
         """(draws, outputs): how fast the objective falls as each output is loosened."""
         multipliers = self._reduced.multipliers(outcome.x, np.append(1.0, outcome.row_multipliers))
-        return self.output_sizes[0] * self._pulls(multipliers)
+        pulls = self.output_sizes[0] * self._pulls(multipliers)
+        for output, parts in self.task.goals.parts.items():
+            pulls[:, output] = pulls[:, list(parts)].sum(axis=1)
+        return pulls
 
     def _pulls(self, multipliers: Array) -> Array:
         pulls = np.zeros((self.task.count, len(self.output_sizes)))
@@ -292,23 +306,23 @@ class Transcription:
         seeds[self._lanes, self._columns] = multipliers[self._link_rows] / self._link_sizes
         picks = np.arange(len(seeds))
         if not task.own.any():
-            picks, factors = _resampled(np.bincount(self._lanes, np.abs(multipliers[self._link_rows])))
+            pulls = np.abs(multipliers[self._link_rows])
+            capped = np.bincount(self._lanes, pulls * (self._columns >= self._measures))
+            picks, factors = _resampled(np.bincount(self._lanes, pulls), capped > _PRESSES * capped.max())
             seeds = seeds[picks] * factors[:, None]
         assert isinstance(self.integrator, Stepping)
         bends = self.integrator.bends(choices[self._draws[picks]], task.draws.values[self._draws[picks]], seeds)
         return bends if task.own.any() else bends.sum(axis=0)
 
 
-def _resampled(weights: Array) -> tuple[Array, Array]:
-    """A few terms and their factors, to stand for a sum whose terms have these sizes: heavy terms as they are, and a
-    systematic sample of the rest. The optimum does not depend on the Hessian; only the way there does.
+def _resampled(weights: Array, whole: Array) -> tuple[Array, Array]:
+    """A few terms and their factors, to stand for a sum whose terms have these sizes. Those marked `whole` stay as they
+    are, and the rest are sampled. The optimum does not depend on the Hessian; only the way there does.
     """
-    total = weights.sum()
-    if len(weights) <= _BENT_DRAWS or not total > 0:
-        return np.arange(min(len(weights), _BENT_DRAWS)), np.ones(min(len(weights), _BENT_DRAWS))
-    heavy = weights * 4 * _BENT_DRAWS >= total if np.ptp(weights) > total / len(weights) else weights < 0
-    factors, light = heavy * 1.0, np.where(heavy, 0, weights)
-    if count := int(np.ceil(_BENT_DRAWS * light.sum() / total)):
+    factors, light = np.where(whole | (len(weights) <= _BENT_DRAWS), 1.0, 0.0), np.where(whole, 0, weights)
+    if not factors.all() and light.any():
+        count = int(np.ceil(_BENT_DRAWS * light.sum() / weights.sum()))
         picks = np.searchsorted(np.cumsum(light), (np.arange(count) + 0.5) / count * light.sum())
         np.add.at(factors, picks, light.sum() / count / light[picks])
-    return np.flatnonzero(factors), factors[factors > 0]
+    picks = np.flatnonzero(factors) if factors.any() else np.arange(1)
+    return picks, factors[picks]

@@ -105,3 +105,22 @@ def bare_rule(rule: Constraint) -> Constraint:
     sides = chances[0].children[0].children if chances else (rule.left.tree, rule.right.tree)
     left, right = (Expression.of(bare(side), rule.left.key) for side in sides)
     return Constraint(rule.text, left, right, rule.equality and not chances)
+
+
+def separately(rule: Constraint) -> list[Constraint]:
+    """A bare rule as the comparisons that were joined in it, if they must all hold."""
+    joined = rule.left.tree
+    if not (isinstance(joined, Call) and joined.function == "max" and rule.right.tree == ZERO) or rule.equality:
+        return [rule]
+    rules = []
+    for k, part in enumerate(joined.arguments, 1):
+        match part:
+            case Product(((1, Sum(((1, left), (-1, right)))), (-1, Number(size)))) if size > 0:
+                sides = left, right
+            case Sum(((1, left), (-1, right))):
+                sides = left, right
+            case _:
+                sides = part, ZERO
+        low, high = (Expression.of(side, rule.left.key) for side in sides)
+        rules += separately(Constraint(f"{rule.text} ({k})", low, high, False))
+    return rules

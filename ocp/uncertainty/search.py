@@ -22,6 +22,7 @@ from .working_set import WorkingSet
 
 _PILOT = 16  # up to so many draws, the starts are solved on them all; otherwise on half as many
 _STARTS, _DEAR_STARTS = 12, 3  # the second where each draw needs the adaptive integrator
+_GROWTH = 8  # of the sample, from the starts to the last solve
 _ENOUGH = 2  # starts, if they agree
 _PATIENCE = 4  # further starts that gain nothing, once a later start has beaten the first ones
 _ALIKE = 1e-3  # of the objective: optima so close are one
@@ -44,9 +45,9 @@ def search(
 ) -> tuple[Choice, int]:
     """The best choice that is found, and the number of starts. `first` are the choices to start from."""
     rng, pilot = np.random.default_rng(method.seed), task
+    order = rng.choice(task.count, task.count, replace=False, p=task.draws.weights)
     if task.count > _PILOT:
-        picks = np.sort(rng.choice(task.count, _PILOT // 2, replace=False, p=task.draws.weights))
-        pilot = task.on(Draws.even(task.draws.values[picks]))
+        pilot = task.on(Draws.even(task.draws.values[order[: _PILOT // 2]]))
     chances, found = softened(levels), list[Choice]()
     most = method.starts or (1 if method.search == "local" else _STARTS if can_step(task.course) else _DEAR_STARTS)
     if (most == 1 and given) or None in levels.values():  # A search over levels makes its own starts.
@@ -59,6 +60,10 @@ def search(
             if not method.starts and _settled(found):
                 break
         best = min(found, key=_rough_rank).attempt if found else pilot.tried(first)
+        # Which draws bind is seen only near the optimum, so a large sample is approached through smaller ones.
+        while best.converged and task.goals.rising.any() and task.count > _GROWTH * best.task.count + 4 * _PILOT:
+            wider = task.on(Draws.even(task.draws.values[order[: _GROWTH * best.task.count]]))
+            best = descend(wider.tried(best.mean, best.integrator), chances, mode="loose", rough=True)
         best = best if pilot is task else task.tried(best.mean, best.integrator)
     if not np.isfinite(best.cost):
         return Choice(best, {}), max(len(found), 1)

@@ -124,7 +124,7 @@ def bench(
             )
             inputs = typical.pop("inputs", ())
             if typical.pop("maximum", False):
-                signs[cell["scenario"]] = -1.0
+                signs[str(cell["scenario"])] = -1.0
             if folder:
                 folder.protect(inputs)
             rows.append(dict.fromkeys(_COLUMNS) | cell | typical)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Mapping
@@ -23,11 +24,13 @@ from .reduced.certificate import try_policy
 from .reduced.rationing import ration
 from .reductions import Reduction
 from .search.guesses import Guess, read_policy
-from .search.levels import Levels
+from .search.levels import Levels, Ranked
 from .solution import Solution
 from .solve import solve
 
 BEST_CONSTANT, PRO_RATA, PRIORITY = "best-constant", "pro-rata", "priority"
+_ZOOMS = 8  # each narrows the bracket 16 times, so these reach rounding error
+_FLAT = 1e-7  # the relative difference of costs within a bracket at which it is narrow enough
 
 
 def compare(solution: Solution, policies: Mapping[str, Any]) -> Solution:
@@ -129,7 +132,8 @@ def _best_constant(problem: Problem, method: Method) -> Policy:
     if isinstance(method, ReducedSpace):
         found = solve(problem, ReducedSpace(tolerance=1e-4), strict=False)
         return found._need(found._policy)
-    form = Reduction(written_out(normalise(problem))).usual
+    reduction = Reduction(written_out(normalise(problem)))
+    form = reduction.usual
     if form.design or form.hybrid:
         found = solve(problem, Method(solver=method.solver, tolerance=1e-4), strict=False)
         return found._need(found._policy)
@@ -140,10 +144,43 @@ def _best_constant(problem: Problem, method: Method) -> Policy:
     ]
     levels = Levels(form, 1, method.seed)
     ranked = levels.rate(np.array(list(itertools.islice(itertools.product(*axes), 4096)))[:, None])
-    best = levels.policy(ranked.values[np.lexsort((ranked.costs, np.maximum(ranked.violations, VIOLATION)))[0]])
+    best = levels.policy(ranked.values[_best_of(ranked)])
     if any(control.levels for control in problem.controls.values()):
         return best
+    if len(problem.controls) == 1 and (narrowed := _narrowed(reduction, levels, ranked)):
+        return narrowed
     polished = solve(
         problem, Method(search="local", solver=method.solver, tolerance=1e-4), guess=Guess(best), strict=False
     )
     return polished._need(polished._policy) if polished.status == "verified" else best
+
+
+def _best_of(ranked: Ranked) -> int:
+    return int(np.lexsort((ranked.costs, np.maximum(ranked.violations, VIOLATION)))[0])
+
+
+def _narrowed(reduction: Reduction, levels: Levels, ranked: Ranked) -> Policy | None:
+    """The best constant of a single control, by ever finer grids between the neighbours of a grid's best point.
+
+    This is far quicker than a solver. It gives None unless the grid spans the control's whole range, and a fresh
+    simulation confirms the cost and the constraints.
+    """
+    controls = levels.form.controls
+    if not np.array_equal(controls.span, (controls.low, controls.high)):
+        return None
+    for _ in range(_ZOOMS):
+        best = _best_of(ranked)
+        if ranked.violations[best] > VIOLATION:
+            return None
+        bracket = [max(best - 1, 0), min(best + 1, len(ranked.costs) - 1)]
+        if np.abs(ranked.costs[bracket] - ranked.costs[best]).max() <= _FLAT * abs(ranked.costs[best]):
+            break
+        low, high = ranked.values[bracket]
+        ranked = levels.rate(np.linspace(low, high, 33))
+    best = _best_of(ranked)
+    policy = levels.policy(ranked.values[best])
+    with contextlib.suppress(SolveError):
+        trial = try_out(reduction, Method.tolerance, policy)
+        if trial.feasible and abs(trial.cost - ranked.costs[best]) <= Method.tolerance * abs(trial.cost):
+            return policy
+    return None

@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ..models.compiled import forget_builds
 from ..models.data.ledger import fingerprint
 from ..models.errors import InputError, SolveError, choice
 from ..models.progress import LOG
@@ -93,6 +94,7 @@ def _run(options: Namespace) -> tuple[int, str]:
 
             pool = stack.enter_context(executor(options.jobs, options.scheduler))
         record = run(options.scenario, _overrides(options), strict=False, executor=pool)
+    forget_builds()  # Their memory then serves the figures.
     folder = files.save(record, options.out or new_folder(_name(options.scenario)), overwrite=options.overwrite)
     text = record.to_json() if options.json else f"{summary(record)}\nreport: {folder / 'report.html'}"
     return EXIT_CODES[record.status], text

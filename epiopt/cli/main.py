@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -9,12 +11,16 @@ from collections.abc import Sequence
 from .failure import fail
 from .grammar import UsageError, parser
 
+_YOUNG = 20_000  # new objects between collections; imports make about 300,000, and nearly all of them last
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     # The matrices here are small: threads in the linear algebra cost time and would crowd a sweep's workers.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if arguments is None:
+        _spare_the_collector()
     try:
         try:
             top = parser()
@@ -34,3 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return code
+
+
+def _spare_the_collector() -> None:
+    """In a process of our own, look for cycles less often, and not at all as it ends."""
+    gc.set_threshold(_YOUNG)
+    atexit.register(gc.freeze)

@@ -24,6 +24,7 @@ from ..record import Record
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":")
 _PANELS = 12
+_PLAIN = 1e-4, 1e6  # between these sizes, an axis has no power of ten written above it
 _for_pyplot = contextvars.ContextVar("for_pyplot", default=False)
 # matplotlib has one set of settings for the whole process, so one thread draws at a time.
 _drawing = threading.RLock()
@@ -137,7 +138,10 @@ def course(
             ncols=2,
         )
         return figure
+    from .layout import GridLayout
+
     figure, grid = panels(min(len(names), _PANELS), size=(4.8, 2.7))
+    figure.set_layout_engine(GridLayout())
     entries: dict[str, Any] = {}
     for axes, name in zip(grid, names, strict=False):
         for k, (label, table) in enumerate(runs.items()):
@@ -149,7 +153,9 @@ def course(
         low, high = axes.get_ylim()
         if high - low < 1e-5 * max(abs(low), abs(high)):
             axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
-        axes.set(title=described(name, labels), xlabel=labels.get("t", "time"), ylabel=name[:30])
+        # A title at a given height spares matplotlib a look for a power of ten that is in its way.
+        axes.set_title(described(name, labels), y=1 if _PLAIN[0] < max(abs(low), abs(high)) < _PLAIN[1] else None)
+        axes.set(xlabel=labels.get("t", "time"), ylabel=name[:30])
     if any(entries):
         legend(
             figure,
@@ -175,8 +181,12 @@ def _marked(axes: Any, events: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
 
 
 def png(figure: Any) -> bytes:
+    """The figure, drawn once. `savefig` would draw it twice, and harder compression gains only a tenth."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
     stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=120, metadata={"Software": None})
+    figure.set_dpi(120)
+    FigureCanvasAgg(figure).print_png(stream, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return stream.getvalue()
 
 

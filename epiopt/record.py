@@ -22,6 +22,7 @@ from .models.errors import InputError, choice
 from .models.results import Result, Table, frame_of
 from .output.terminal import summary
 from .scenario.reading import FORMAT, check_format, find, parse
+from .statement import statement_of, subject_of
 
 EXIT_CODES = {"verified": 0, "unverified": 1, "infeasible": 1, "unsolved": 1, "invalid": 2, "interrupted": 130}
 _SHOWN = {"global": "global optimum", "local": "local optimum", "feasible": "feasible only"}
@@ -49,9 +50,16 @@ class Record:
     labels: dict[str, str] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
     inputs: dict[str, str] = field(default_factory=dict, kw_only=True)  # the SHA-256 of each file that was read
+    statement: dict[str, Any] = field(default_factory=dict, kw_only=True)  # the model and the problem, for a report
+    calendar: dict[str, str] = field(default_factory=dict, kw_only=True)  # the `origin` and the `unit` of time
 
     @classmethod
-    def of(cls, result: Result | Record, scenario: Mapping[str, Any] | None = None) -> Record:
+    def of(
+        cls,
+        result: Result | Record,
+        scenario: Mapping[str, Any] | None = None,
+        statement: Mapping[str, Any] | None = None,
+    ) -> Record:
         if isinstance(result, Record):
             return result
         if not isinstance(result, Result):
@@ -68,6 +76,7 @@ class Record:
             timing=dict(result.timing),
             labels=dict(result.labels),
             tables=plain(result.tables()),
+            statement=plain(statement_of(subject_of(result)) if statement is None else statement),
         )
 
     @property
@@ -93,7 +102,7 @@ class Record:
         """Strict JSON, with a line for each key down to the second level."""
         entries = []
         for key, value in ({"format": FORMAT} | strict(vars(self))).items():
-            if key == "inputs" and not value:
+            if key in ("inputs", "statement", "calendar") and not value:
                 continue
             parts = (
                 [f"    {_dump(name)}: {_dump(entry)}" for name, entry in value.items()]
@@ -107,9 +116,9 @@ class Record:
         return summary(self)
 
     def _repr_html_(self) -> str:
-        import html
+        from .output.notebook import html_of_record
 
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        return html_of_record(self)
 
 
 def load(path: str | os.PathLike[str]) -> Record:

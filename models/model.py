@@ -327,6 +327,21 @@ class Model:
             model._equations = model._equations | _flow_equations(model._rates)
         return model
 
+    def to_latex(self) -> str:
+        """The equations, the named expressions and the events, as an `align*` environment. It needs amsmath.
+
+        Returns:
+            The LaTeX source. With groups, the equations are those of one group.
+        """
+        from .typesetting import description, lines
+
+        return lines.latex(description.equations(self))
+
+    def _repr_html_(self) -> str:
+        from .typesetting.description import description, model_html
+
+        return model_html(description(self))
+
     def __repr__(self) -> str:
         lines = [f"{state}' = {formula.text}" for state, formula in self._equations.items()]
         lines += [f"{name} = {formula.text}" for name, formula in self._outputs.items()]

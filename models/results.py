@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import enum
-import html
+import importlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
@@ -135,8 +135,5 @@ class Result:
         return f"<{type(self).__name__}: {self.status}{numbers}>"
 
     def _repr_html_(self) -> str:
-        rows = [*self._headline().items(), *(("check", check) for check in self.certificate)]
-        rows += [("warning", warning) for warning in self.warnings]
-        cell = '<td style="text-align:left">{}</td>'.format
-        body = "".join(f"<tr>{cell(html.escape(name))}{cell(html.escape(str(value)))}</tr>" for name, value in rows)
-        return f"<p><b>{html.escape(self.status)}</b>: {html.escape(self.message)}</p><table>{body}</table>"
+        # The tasks' summaries lie in a higher layer, which only a notebook calls on from here.
+        return str(importlib.import_module("epiopt.record").Record.of(self)._repr_html_())

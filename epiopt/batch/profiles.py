@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..output.figures import line, log_axis, panels, png, style
-from ..output.report import Page
+from ..output.page import Page
 
 _FACTORS = (1, 2, 4, 10)  # times the quickest, at which the table reads the profiles
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..output.figures import legend, line, log_axis, panels, png, style
-from ..output.report import Page
+from ..output.page import Page
 from .journal import Journal
 
 _PANELS = 4

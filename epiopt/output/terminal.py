@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .. import tasks
@@ -14,6 +14,13 @@ if TYPE_CHECKING:
 _ROWS = 16
 
 
+class Row(str):
+    """An aligned line that remembers its `cells`, and its `table`, so that a report can show a real one."""
+
+    cells: Sequence[str]
+    table: object
+
+
 def number(value: Any, digits: int = 6) -> str:
     """A value as a table shows it."""
     if value is None or value != value:
@@ -22,6 +29,8 @@ def number(value: Any, digits: int = 6) -> str:
         return "yes" if value else "no"
     if isinstance(value, numbers.Integral):
         return str(value)
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {number(entry, digits)}" for key, entry in value.items())
     if isinstance(value, list | tuple):
         return ", ".join(number(entry, digits) for entry in value[:8]) + ", ..." * (len(value) > 8)
     return f"{value + 0:.{digits}g}" if isinstance(value, float) else str(value)
@@ -31,8 +40,29 @@ def columns(header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 
     """Aligned lines; of a long table, the first `most` rows."""
     cells = [list(header), *([number(value, digits) for value in row] for row in rows[:most])]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells]
-    return lines + [f"... and {len(rows) - most} more"] * (len(rows) > most)
+    lines, table = [Row("  ".join(map(str.ljust, row, widths)).rstrip()) for row in cells], object()
+    for line, row in zip(lines, cells, strict=True):
+        line.cells, line.table = row, table
+    return [*lines, *[f"... and {len(rows) - most} more"] * (len(rows) > most)]
+
+
+def listed(words: Sequence[str], most: int = 4) -> str:
+    """As a sentence has them: a, b and c."""
+    words = [*words[:most], *[f"{len(words) - most} more"] * (len(words) > most)]
+    return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)
+
+
+def assignments(named: Mapping[str, float]) -> str:
+    return listed([f"{name} = {number(value, 4)}" for name, value in named.items()])
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    return f"{count or 'no'} {one if count <= 1 else many or one + 's'}"
+
+
+def answer(record: Record) -> str:
+    """A verified result in a sentence or two."""
+    return tasks.module(record.task).answer(record) if record.status == "verified" else ""
 
 
 def body(record: Record) -> list[str]:

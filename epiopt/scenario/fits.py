@@ -12,6 +12,7 @@ from ..models.errors import InputError, choice, shown, table
 from ..models.model import Model
 from ..ocp.estimation.handover import with_estimates
 from ..ocp.estimation.posterior import Posterior
+from ..output.calendar import moment_of
 from ..record import Record, load
 from .reading import Scenario, built_in, find, parse
 from .running import run
@@ -43,6 +44,9 @@ def handed_over(scenario: Scenario, build: Builder) -> Model:
         fitted = Scenario.of(record.scenario, path.absolute().parent)
         model = build(fitted, fitted.parameters)
         handed = with_estimates(model, **record.results["handover"][start])
+    if record.calendar:
+        moment = moment_of(record.calendar, record.results["handover"][start]["time"])
+        scenario.calendar = record.calendar | {"origin": moment.isoformat().removesuffix("T00:00:00")}
     if scenario.uncertainty.get("fit") is True:
         if "covariance" not in record.results:
             with _blaming("uncertainty.fit", source, "it holds no covariance, so the fit must be run again, but "):

@@ -16,6 +16,7 @@ from ..output import files
 from ..output.folder import Folder
 from ..output.manifest import Command
 from ..record import Record, plain
+from ..statement import statement_of, subject_of
 from .reading import Scenario, read
 
 
@@ -40,15 +41,22 @@ def run(
     asked.executor = executor
     with recording() as ledger:
         try:
-            record = Record.of(answer(asked), asked.content())
+            result = answer(asked)
+            record = Record.of(result, asked.content(), _statement(asked, result))
         except SolveError as error:
             record = Record(asked.task, error.status, error.message, scenario=plain(asked.content()))
-    record = dataclasses.replace(record, inputs=ledger.files)
+    record = dataclasses.replace(record, inputs=ledger.files, calendar=asked.calendar)
     if out is not None:
         files.save(record, out, overwrite=overwrite)
     if strict and record.status != "verified":
         raise SolveError(record.message, record.status, record)
     return record
+
+
+def _statement(scenario: Scenario, result: Result) -> dict[str, Any]:
+    asked = getattr(tasks.module(scenario.task), "asked", None)
+    chosen = [name for key in ("design", "vary", "second") for name in scenario.problem.get(key) or ()]
+    return statement_of(scenario.subject or subject_of(result), asked(scenario) if asked else (), chosen)
 
 
 def answer(scenario: Scenario, previous: Result | None = None) -> Result:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import inspect
 import math
 import os
@@ -87,6 +88,10 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
     else:
         start = model.initial
         scenario.initial = {name: written(start[name]) for name in model.states if name in start}
+    scenario.subject = model
+    for schedule in tabled.values():
+        if isinstance(origin := schedule.get("origin"), datetime.date | str) and not scenario.calendar:
+            scenario.calendar = {"origin": str(origin), "unit": schedule.get("unit", "days")}
     return model
 
 

@@ -14,7 +14,7 @@ from ..models.progress import progress
 from ..output.figures import png, style
 from ..output.folder import Folder, check_writable, new_folder
 from ..output.manifest import Command
-from ..output.report import Page
+from ..output.page import Page
 from ..output.writing import csv_of
 from ..record import plain
 from . import Claim, Exhibit

@@ -3,8 +3,10 @@
 - `SCHEMA`, the keys that it takes;
 - `run(scenario, previous)`, which returns a `Result` whatever its status. In a sweep, `previous` is the verified
   result of the last point, from which it may start; else it is None;
-- `summary(record)`, a few lines of text, and `figures(record)`, which yields (name, figure), the main one first.
-  Both read only the record's results, tables and labels, so that they serve saved and library results alike.
+- `answer(record)`, a verified result in a sentence; `summary(record)`, a few lines of text; and `figures(record)`,
+  which yields (name, figure), the main one first.
+  These read only the record, so that they serve saved and library results alike;
+- `asked(scenario)`, which yields the problem as lines of mathematics, if no problem object states it.
 
 A module whose name starts with _ holds what several tasks share.
 """

@@ -27,7 +27,8 @@ def game_of(scenario: Scenario, people: Mapping[str, Any], used: Iterable[str] =
     for key in ("running_cost", "terminal_cost"):
         formulas += [Expression.read(f"problem.{key}.{state}", cost) for state, cost in parts[key].items()]
     model = build_model(scenario, [*used, *(name for formula in formulas for name in formula.names)])
-    return Game(model, scenario.problem["horizon"], **parts)
+    game = scenario.subject = Game(model, scenario.problem["horizon"], **parts)
+    return game
 
 
 def overview(results: Mapping[str, Any]) -> list[str]:

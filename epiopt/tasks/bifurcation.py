@@ -6,7 +6,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..equilibria.continuation import Diagram, bifurcation
+from ..models.bounds import Bounds
+from ..models.typesetting.lines import Line, bounded
 from ..output.figures import described, panels
+from ..output.terminal import counted, listed
 from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model
@@ -22,6 +25,25 @@ SCHEMA = Schema(
 
 def run(scenario: Scenario, previous: Any = None) -> Diagram:
     return bifurcation(build_model(scenario), **scenario.problem, **settings(scenario.method, "pseudo-arclength"))
+
+
+def asked(scenario: Scenario) -> Iterator[Line]:
+    problem = scenario.problem | {"second": scenario.problem["second"] or {}}
+    for k, (name, source) in enumerate(problem["vary"].items()):
+        bounds = Bounds.read("problem.vary", source)
+        yield Line(
+            "follow" * (k == 0),
+            bounded(name, bounds.min, bounds.max),
+            "the steady states and their stability, as this varies",
+        )
+    for k, (name, source) in enumerate(problem["second"].items()):
+        bounds = Bounds.read("problem.second", source)
+        yield Line("and" * (k == 0), bounded(name, bounds.min, bounds.max), "the bifurcations, as this varies too")
+
+
+def answer(record: Record) -> str:
+    varied, found = listed(record.results["parameters"]), counted(len(record.results["points"]), "bifurcation")
+    return f"The curves that were followed in {varied} have {found}."
 
 
 def summary(record: Record) -> list[str]:

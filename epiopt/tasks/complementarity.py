@@ -7,7 +7,7 @@ from typing import Any
 
 from ..equilibria import complementarity
 from ..output.figures import COLOURS, legend, panels
-from ..output.terminal import columns, number
+from ..output.terminal import assignments, columns, counted, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
@@ -36,7 +36,9 @@ def method_of(section: Mapping[str, Any]) -> complementarity.Method:
 def run(scenario: Scenario, previous: Any = None) -> complementarity.Solutions:
     asked = dict(scenario.problem)
     every = asked.pop("all")
-    problem = complementarity.Problem(**asked, parameters=scenario.parameters, initial=scenario.initial)
+    problem = scenario.subject = complementarity.Problem(
+        **asked, parameters=scenario.parameters, initial=scenario.initial
+    )
     return complementarity.solve(problem, method_of(scenario.method), all=every, warm=previous, strict=False)
 
 
@@ -66,6 +68,18 @@ def bars(points: list[dict[str, Any]], word: str, labels: Mapping[str, str]) -> 
     axes.grid(False, axis="y")
     legend(figure, groups, [f"{word} {k + 1}" for k in range(len(shown))], loc="outside upper center", ncols=4)
     yield "solutions", figure
+
+
+def answer(record: Record) -> str:
+    results = record.results
+    if not (found := results["solutions"]):
+        return "There is no solution."
+    first = assignments({name: x for name, x in found[0].items() if name != "continuum"})
+    if results.get("objective") is not None:
+        return f"The least objective found is {number(results['objective'], 5)}, at {first}."
+    return (
+        f"{counted(len(found), 'solution was', 'solutions were')} found, {'the first ' * (len(found) > 1)}with {first}."
+    )
 
 
 def summary(record: Record) -> list[str]:

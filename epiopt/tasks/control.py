@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Collection, Iterator
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
@@ -27,7 +28,7 @@ from ..output.groups import (
     state_stems,
     total_labels,
 )
-from ..output.terminal import columns, number
+from ..output.terminal import assignments, columns, listed, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model, uncertainty_of
@@ -58,6 +59,7 @@ def run(scenario: Scenario, previous: Any = None) -> ocp.Solution:
         if isinstance(source, dict) and isinstance(source.get(PRIORITY), str):
             used += Expression.read(f"problem.compare.{name}.{PRIORITY}", source[PRIORITY]).names
     problem = ocp.Problem(build_model(scenario, used), **asked, uncertainty=uncertainty_of(scenario))
+    scenario.subject = problem
     for name, source in compared.items():
         read_comparison(problem, name, source)
     if guess is None and previous and method.search == "local" and list(previous.controls) == list(problem.controls):
@@ -107,6 +109,33 @@ def _bound_in_words(results: dict[str, Any]) -> str:
     return f"{words}, so none does more than {float(percent):g}% better"
 
 
+def answer(record: Record) -> str:
+    results = record.results
+    word = "reaches" if results.get("sense") == "maximize" else "costs"
+    found = "The policy under feedback" if record.method["name"] == "receding-horizon" else "The best policy found"
+    design = f", with {assignments(results['design'])}," if results.get("design") else ""
+    sentence = f"{found}{design} {word} {number(results['objective'], 5)}"
+    others = {name: other for name, other in results.get("comparison", {}).items() if other["feasible"]}
+    if others:
+        sentence += ", against " + listed(
+            [f"{number(other['objective'], 5)} for {name}" for name, other in others.items()], 3
+        )
+    sentences = [f"{sentence}."]
+    if results.get("bound") is not None:
+        sentences.append(f"It is {_bound_in_words(results).replace(':', ' that', 1)}.")
+    if judged := (results.get("validation") or results).get("holds"):
+        draws = "fresh draws" if results["validation"] else "the draws"
+        nominal = (
+            f"; the policy for the mean parameters, in {min(results['nominal']['holds'].values()):.0%}"
+            if results["nominal"]
+            else ""
+        )
+        sentences.append(
+            f"It keeps each constraint in at least {math.floor(100 * min(judged.values()))}% of {draws}{nominal}."
+        )
+    return " ".join(sentences)
+
+
 def summary(record: Record) -> list[str]:
     results = record.results
     word = _word(record)
@@ -122,10 +151,10 @@ def summary(record: Record) -> list[str]:
     if compared := results.get("comparison"):
         rows = [[_named(name, other), other["objective"]] for name, other in compared.items()]
         lines += ["", *columns(["policy", word], [["optimal", results["objective"]], *rows], digits=7)]
-    for stem, values in own_design.items():
-        lines += ["", *design_lines(stem, values, record)]
-    for stem, values in own_controls.items():
-        lines += ["", *control_lines(stem, values, record)]
+    for stem, each in own_design.items():
+        lines += ["", *design_lines(stem, each, record)]
+    for stem, each in own_controls.items():
+        lines += ["", *control_lines(stem, each, record)]
     lines += [""] * bool(common := others(controls, own_controls))
     for name in common:
         values = controls[name]

@@ -24,6 +24,11 @@ def run(scenario: Scenario, previous: Any = None) -> Cycle:
     return cycle(build_model(scenario), **scenario.problem, **settings(scenario.method, "collocation"))
 
 
+def answer(record: Record) -> str:
+    results = record.results
+    return f"The model settles on a cycle with a period of {number(results['period'], 5)}."
+
+
 def summary(record: Record) -> list[str]:
     results = record.results
     if "period" not in results:

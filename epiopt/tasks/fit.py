@@ -16,7 +16,7 @@ from ..ocp import estimation
 from ..ocp.estimation.methods import METHODS, Method
 from ..ocp.nlp.program import OBSERVER
 from ..output.figures import COLOURS, course, described, legend, log_axis, panels
-from ..output.terminal import columns, number
+from ..output.terminal import columns, listed, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model
@@ -61,6 +61,8 @@ def run(scenario: Scenario, previous: Any = None) -> estimation.Fit:
         start = dt.datetime.fromisoformat(origin) - dt.timedelta(float(lead) * DAYS[data["unit"]])
         times, origin = times + lead, start.isoformat().removesuffix("T00:00:00")
     problem = estimation.Problem(model, observe=observe, times=times, data=frame, **scenario.problem)
+    scenario.subject = problem
+    scenario.calendar = {"origin": origin, "unit": data["unit"]} if isinstance(origin, str) else {}
     result = estimation.fit(problem, method, strict=False)
     clock = {"t": f"{data['unit']} since {origin}"} if isinstance(origin, str) else {}
     return dataclasses.replace(
@@ -83,6 +85,18 @@ def _method(section: dict[str, Any]) -> Method:
             hint = "; a solver needs the method single-shooting" if key in ("solver", "options") else ""
             raise InputError(f"method.{key}", f"{name} has no such setting{hint}.")
     return METHODS[name](**{key: section[key] for key in _SHARED}, **given)
+
+
+def answer(record: Record) -> str:
+    results = record.results
+    found = []
+    for name, value in results["estimates"].items():
+        if isinstance(value, list):
+            found.append(f"{name} from {number(value[0], 3)} at first to {number(value[-1], 3)} at last")
+        else:
+            low, high = (number(end, 3) for end in results["intervals"].get(name, (None, None)))
+            found.append(f"{name} = {number(value, 4)} ({low} to {high})")
+    return f"The {results['points']} values give {listed(found)}. Intervals are at {_percent(record)}."
 
 
 def summary(record: Record) -> list[str]:

@@ -47,6 +47,13 @@ def _method(section: dict[str, Any]) -> meanfield.Method:
     return METHODS[name](**{key: section[key] for key in ("tolerance", "intervals", "max_iterations")}, **own)
 
 
+def answer(record: Record) -> str:
+    results = record.results
+    cost = f"When all do what is best for themselves, the average person's cost is {number(results['social_cost'], 5)}."
+    gain = results.get("policy_exploitability")
+    return cost + f" Under the given policy, one could gain {number(gain, 3)} by acting otherwise." * (gain is not None)
+
+
 def summary(record: Record) -> list[str]:
     results = record.results
     lines = [f"social cost {number(results['social_cost'], 7)}, exploitability {number(results['exploitability'], 2)}"]

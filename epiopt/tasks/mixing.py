@@ -21,6 +21,11 @@ def run(scenario: Scenario, previous: Any = None) -> signaling.Mixing:
     return signaling.mixing(model_of(scenario), **scenario.problem, method=method_of(scenario.method), strict=False)
 
 
+def answer(record: Record) -> str:
+    results = record.results
+    return f"In equilibrium, senders mix with probability {number(results['alpha'], 4)}."
+
+
 def summary(record: Record) -> list[str]:
     results = record.results
     return [

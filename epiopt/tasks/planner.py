@@ -9,6 +9,7 @@ import numpy as np
 
 from ..equilibria import meanfield
 from ..models.errors import choice
+from ..models.typesetting.lines import Line
 from ..ocp.control.methods import METHODS
 from ..output.figures import course
 from ..output.terminal import columns, number
@@ -30,6 +31,18 @@ def run(scenario: Scenario, previous: Any = None) -> meanfield.SocialOptimum:
     method = kind(**{key: section[key] for key in _SETTINGS}, solver=solver_of(section))
     game = game_of(scenario, scenario.problem)
     return meanfield.plan(game, method, isolate=scenario.problem["isolate"], strict=False)
+
+
+def asked(scenario: Scenario) -> Iterator[Line]:
+    yield Line("a planner minimises", (), "the average person's cost, by making everybody's choices in this game")
+
+
+def answer(record: Record) -> str:
+    results = record.results
+    costs = (number(results[name], 5) for name in ("social_cost", "equilibrium_cost", "price_of_anarchy"))
+    return "A planner brings the average cost to {}, from {} when people choose: a price of anarchy of {}.".format(
+        *costs
+    )
 
 
 def summary(record: Record) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..equilibria import signaling
 from ..output.figures import panels
-from ..output.terminal import columns
+from ..output.terminal import columns, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from . import REQUIRED, Schema
@@ -26,6 +26,14 @@ SCHEMA = Schema(
 
 def run(scenario: Scenario, previous: Any = None) -> signaling.Beliefs:
     return signaling.receiver(**scenario.problem, **settings_of(scenario, "nlp"))
+
+
+def answer(record: Record) -> str:
+    results = record.results
+    far, distortion = (number(results[name], 4) for name in ("objective", "distortion"))
+    return (
+        f"The nearest beliefs within the budget diverge by {far} from the reference, with a distortion of {distortion}."
+    )
 
 
 def summary(record: Record) -> list[str]:

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..equilibria import meanfield
+from ..models.bounds import Bounds
 from ..models.errors import InputError, choice, table
 from ..models.expressions import Expression
 from ..models.groups import ACROSS
+from ..models.typesetting.lines import Line, bounded, text_of
 from ..output.figures import described, panels
 from ..output.terminal import columns, number
 from ..record import Record
@@ -37,6 +39,26 @@ def run(scenario: Scenario, previous: Any = None) -> meanfield.Regulation:
         if error.key.startswith(("problem.controls", *(f"problem.{key}." for key in _COSTS))):
             raise InputError(error.key.replace("problem.", "problem.people.", 1), error.reason) from None
         raise
+
+
+def asked(scenario: Scenario) -> Iterator[Line]:
+    problem = scenario.problem
+    costs = [
+        f"{measure}({text_of(problem[key])})"
+        for key, measure in zip(_COSTS, ("integral", "final"), strict=True)
+        if problem[key]
+    ]
+    yield Line("the regulator minimises", [" + ".join(costs)])
+    for k, (name, source) in enumerate(problem["design"].items()):
+        bounds = Bounds.read("problem.design", source)
+        yield Line(
+            "over" * (k == 0), bounded(name, bounds.min, bounds.max), f"at {problem['knots']} times, linear between"
+        )
+
+
+def answer(record: Record) -> str:
+    best, plain = (number(record.results[name], 5) for name in ("objective", "baseline"))
+    return f"Once people answer it, the best design found costs {best}, against {plain} for the model's own values."
 
 
 def summary(record: Record) -> list[str]:

@@ -32,6 +32,12 @@ def run(scenario: Scenario, previous: Any = None) -> signaling.Runs:
     return signaling.reporting_loop(model_of(scenario), **scenario.problem, seed=scenario.method["seed"], **settings)
 
 
+def answer(record: Record) -> str:
+    week, authority = record.results["control_week"], record.results["authority"]
+    reached = "never falls below 1" if week is None else f"falls below 1 in week {week}"
+    return f"Under the authority '{authority}', the mean reproduction number {reached}."
+
+
 def summary(record: Record) -> list[str]:
     results, names = record.results, ("peak", "burden", "effort")
     rows = [

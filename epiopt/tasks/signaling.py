@@ -22,6 +22,11 @@ def run(scenario: Scenario, previous: Any = None) -> signaling.Equilibrium:
     return signaling.equilibrium(model_of(scenario), **scenario.problem, **settings_of(scenario, "damped-replies"))
 
 
+def answer(record: Record) -> str:
+    results = record.results
+    return f"In the equilibrium reached, the deception is {number(results['deception'], 4)}."
+
+
 def summary(record: Record) -> list[str]:
     results = record.results
     return [

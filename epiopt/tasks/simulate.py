@@ -8,9 +8,10 @@ from typing import Any
 from .. import ocp
 from ..models.errors import InputError, choice
 from ..models.simulation import Simulation, simulate
+from ..output.calendar import when
 from ..output.figures import course
 from ..output.groups import many, state_maps, state_stems, total_labels, total_lines
-from ..output.terminal import columns
+from ..output.terminal import assignments, columns, listed, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model, uncertainty_of
@@ -39,6 +40,16 @@ def run(scenario: Scenario, previous: Any = None) -> Simulation:
         return simulate(model, horizon, tolerance=method["tolerance"], strict=False)
     options = {"draws": method["draws"], "seed": method["seed"] or 0, "tolerance": method["tolerance"]}
     return ocp.simulate(model, horizon, uncertainty, **options, executor=scenario.executor, strict=False)
+
+
+def answer(record: Record) -> str:
+    results, times = record.results, record.tables["trajectory"]["t"]
+    shown = results["totals"] if len(results.get("groups", ())) > 1 else results
+    inner = {name: peak for name, peak in shown["peak"].items() if times[0] < peak["time"] < times[-1]}
+    peaks = [f"{name} peaks at {number(p['value'], 4)} {when(record.calendar, p['time'])}" for name, p in inner.items()]
+    opening = "At the mean parameters, " if "quantiles" in results else "In this run, "
+    end = f"ends {when(record.calendar, times[-1])} with {assignments(shown['final'])}."
+    return f"{opening}{listed(peaks[:2])}. It {end}" if peaks else f"{opening}the model {end}"
 
 
 def summary(record: Record) -> list[str]:

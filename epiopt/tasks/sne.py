@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..equilibria import persuasion
-from ..output.terminal import number
+from ..output.terminal import counted, listed, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model
@@ -25,6 +25,12 @@ def assumed(record: Record) -> str:
     return "; ".join(
         f"Assumption {name[1]} {'holds' if holds else 'fails'}" for name, holds in record.results["assumptions"].items()
     )
+
+
+def answer(record: Record) -> str:
+    found = record.results["equilibria"]
+    shares = listed([number(point["y"], 4) for point in found])
+    return f"The infected share is {shares}, in {counted(len(found), 'equilibrium', 'equilibria')}."
 
 
 def summary(record: Record) -> list[str]:

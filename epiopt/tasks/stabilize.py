@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..equilibria.continuation import Stabilization, stabilize
+from ..models.bounds import Bounds
 from ..models.expressions import Constraint, Expression
+from ..models.typesetting.lines import Line, bounded
 from ..output.figures import panels
-from ..output.terminal import columns, number
+from ..output.terminal import assignments, columns, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model
@@ -28,6 +30,21 @@ def run(scenario: Scenario, previous: Any = None) -> Stabilization:
     model = build_model(scenario, [name for formula in formulas for name in formula.names])
     own = {key: value for key, value in settings(method, "multistart").items() if key not in SOLVER_KEYS}
     return stabilize(model, **problem, **own, solver=solver_of(method))
+
+
+def asked(scenario: Scenario) -> Iterator[Line]:
+    problem = scenario.problem
+    yield Line("minimise", [Expression.read("problem.minimize", problem["minimize"]).text], "at a steady state")
+    for k, (name, source) in enumerate(problem["design"].items()):
+        bounds = Bounds.read("problem.design", source)
+        yield Line("over" * (k == 0), bounded(name, bounds.min, bounds.max), "")
+    yield Line("subject to", (), f"every eigenvalue's real part being at most {-problem['margin']:g}")
+    yield from (Line("", [rule.text]) for rule in Constraint.read_all("problem.constraints", problem["constraints"]))
+
+
+def answer(record: Record) -> str:
+    design, cost = assignments(record.results["design"]), number(record.results["objective"], 5)
+    return f"The cheapest stable design found has {design}, and costs {cost}."
 
 
 def summary(record: Record) -> list[str]:

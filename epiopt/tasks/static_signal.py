@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..equilibria import persuasion
+from ..models.bounds import Bounds
+from ..models.typesetting.lines import Line, bounded
 from ..output.figures import COLOURS, described, panels
-from ..output.terminal import columns
+from ..output.terminal import assignments, columns, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model
@@ -23,6 +25,19 @@ SCHEMA = Schema(problem={"design": {"mu_S": [0, 1]}}, method=METHOD)
 def run(scenario: Scenario, previous: Any = None) -> persuasion.StaticSignal:
     model, method = build_model(scenario, default="sis-persuasion"), method_of(scenario.method)
     return persuasion.static_signal(model, scenario.problem["design"], method, strict=False)
+
+
+def asked(scenario: Scenario) -> Iterator[Line]:
+    problem = scenario.problem
+    yield Line("minimise", ["y"], "in a stationary Nash equilibrium")
+    for k, (name, source) in enumerate(problem["design"].items()):
+        bounds = Bounds.read("problem.design", source)
+        yield Line("over" * (k == 0), bounded(name, bounds.min, bounds.max), "")
+
+
+def answer(record: Record) -> str:
+    design, share = assignments(record.results["design"]), number(record.results["objective"], 4)
+    return f"The best fixed signal, {design}, leaves an infected share of {share}."
 
 
 def summary(record: Record) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..equilibria.continuation import SteadyStates, steady_states
 from ..output.figures import described, panels
-from ..output.terminal import columns
+from ..output.terminal import columns, counted
 from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model
@@ -21,6 +21,12 @@ SCHEMA = Schema(method={"name": "multistart", "solver": "newton", "starts": 800,
 
 def run(scenario: Scenario, previous: Any = None) -> SteadyStates:
     return steady_states(build_model(scenario), **settings(scenario.method, "multistart"))
+
+
+def answer(record: Record) -> str:
+    found = record.results["equilibria"]
+    stable = counted(sum(entry["stability"] == "stable" for entry in found), "stable one")
+    return f"The search found {counted(len(found), 'steady state')}, with {stable} among them."
 
 
 def summary(record: Record) -> list[str]:

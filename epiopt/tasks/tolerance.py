@@ -9,7 +9,7 @@ import numpy as np
 
 from ..equilibria import signaling
 from ..output.figures import line, panels
-from ..output.terminal import columns
+from ..output.terminal import columns, listed, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from . import Schema
@@ -26,6 +26,14 @@ _MEANING = {
 
 def run(scenario: Scenario, previous: Any = None) -> signaling.Frontier:
     return signaling.tolerance(model_of(scenario), **scenario.problem, **settings_of(scenario, "nlp"))
+
+
+def answer(record: Record) -> str:
+    coverage, deception = (np.atleast_1d(record.results[name])[[0, -1]] for name in ("coverage", "deception"))
+    ends = {
+        f"{number(most, 3)} at a coverage of {share:g}": None for share, most in zip(coverage, deception, strict=True)
+    }
+    return f"The most deception that can be borne is {listed(list(ends))}."
 
 
 def summary(record: Record) -> list[str]:

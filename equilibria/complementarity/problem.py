@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +11,8 @@ from ...models.bounds import Bounds
 from ...models.errors import InputError, choice, count, number, table, unknown
 from ...models.expressions import Constraint, Expression, in_order
 from ...models.model import check_name
+from ...models.stated import Stated
+from ...models.typesetting.lines import Line, bounded, headed
 from ...ocp.solvers.catalogue import Solver
 
 MAX_VARIABLES = 2000
@@ -18,7 +20,7 @@ FORMULATIONS = ("penalty", "fischer-burmeister", "scholtes")
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Stated):
     """Find `variables` within their bounds such that each one's function in `conditions` is >= 0 at its lower bound,
     <= 0 at its upper bound, and 0 between.
 
@@ -81,6 +83,23 @@ class Problem:
         given, problem = table("parameters", {**(values or {}), **more}, self.parameters), copy.copy(self)
         vars(problem)["parameters"] = {**self.parameters, **{n: number(f"parameters.{n}", v) for n, v in given.items()}}
         return problem
+
+    def _lines(self) -> Iterator[Line]:
+        def condition(name: str, bounds: Bounds) -> Line:
+            ends = bounded(name, bounds.min, bounds.max)
+            return Line("", [*ends, "_|_", self.conditions[name].text] if name in self.conditions else ends)
+
+        if self.minimize is not None:
+            yield Line("minimise", [self.minimize.text])
+        yield from headed("find" if self.minimize is None else "over", (condition(*p) for p in self.variables.items()))
+        if self.conditions:
+            yield Line(
+                "",
+                (),
+                "Each function is at least 0 at its variable's lower bound, at most 0 at the upper, and 0 between.",
+            )
+        yield from headed("subject to", (Line("", [rule.text]) for rule in self.constraints))
+        yield from headed("where", (Line("", [name, "=", f.text]) for name, f in self.definitions.items()))
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,14 @@ from ...models.errors import InputError, choice, positive, table
 from ...models.expressions import Expression, Name, Node, reach
 from ...models.groups import UNBOUNDED, GroupedModel
 from ...models.model import Model, check_name
+from ...models.stated import Stated
+from ...models.typesetting.lines import Line, bounded, by_key, text_of
 
 MAX_CONTROLS = 50
 MAX_GROUPS = 500
 
 
-class Game:
+class Game(Stated):
     """People move between the states of the model's rates, and each minimises their own cost up to `horizon`.
 
     `controls` maps a name to its bounds, which may be expressions of parameters. It is a person's own choice, made
@@ -129,6 +131,21 @@ class Game:
             advice = " Divide head counts by their total, and write the rates for shares." * int(total >= 2)
             places = " + ".join(self.places)
             raise InputError("initial", f"a game is in shares, but {places} starts at {total:.8g}, not 1.{advice}")
+
+    def _lines(self) -> Iterator[Line]:
+        def end(formula: Expression, side: float) -> object:
+            return side if not formula.names and abs(formula.value({})) >= UNBOUNDED else formula
+
+        yield from by_key("each person minimises", self.running_cost, "for each unit of time in {}")
+        yield from by_key("plus", self.terminal_cost, "on ending in {}")
+        for k, (name, (low, high)) in enumerate(self.controls.items()):
+            ends = end(low, -float("inf")), end(high, float("inf"))
+            yield Line("by choosing" * (k == 0), bounded(name, *ends), "at every time, given what all others do")
+        yield Line("until", ["T", "=", text_of(self.horizon)])
+
+    @property
+    def _free_names(self) -> Collection[str]:
+        return self.controls
 
 
 def read_limits(name: str, source: Any) -> tuple[Expression, Expression]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import KW_ONLY, InitVar, dataclass
 from typing import Any
 
@@ -16,9 +16,12 @@ from ...models.errors import InputError, count, listed, number, positive, shown,
 from ...models.expressions import ZERO, Constraint, Expression, Over
 from ...models.groups import ACROSS
 from ...models.model import Model, check_name
-from ..uncertainty.laws import Uncertainty
+from ...models.stated import Stated
+from ...models.typesetting.lines import Line
+from ..uncertainty.laws import Uncertainty, names_of
 from ..uncertainty.risks import is_risk
 from .by_group import choices_by_group
+from .wording import lines_of
 
 MAX_CHOICES = 50_000  # controls, and as many designs, with each group's counted
 MAX_INTERVALS = 20_000
@@ -110,7 +113,7 @@ class Constraints(tuple[Constraint, ...]):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Stated):
     """Choose `controls` over time and a `design` once, for the best objective within the constraints.
 
     The measures of a path are `integral(e)`, `peak(e)`, `trough(e)`, `initial(e)`, `final(e)` and `at(e, time)`.
@@ -190,6 +193,14 @@ class Problem:
         """A copy with other parameters, another initial state, or other fields."""
         model = self.model.with_initial(initial) if initial else self.model
         return dataclasses.replace(self, **({"model": model, "parameters": parameters} | fields))
+
+    def _lines(self) -> Iterator[Line]:
+        return lines_of(self)
+
+    @property
+    def _free_names(self) -> Collection[str]:
+        laws = self.uncertainty._laws if self.uncertainty is not None else ()
+        return [*self.controls, *self.design, *(name for law in laws for name in names_of(law))]
 
     def _check_objective(self) -> None:
         costs = [cost for cost in (self.running_cost, self.terminal_cost) if cost.tree != ZERO]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,8 @@ from ...models.compiled import Array
 from ...models.errors import InputError, choice, count, number, positive, shown, table, unknown
 from ...models.expressions import Expression, Over, Smoothness, smoothness
 from ...models.model import Model
+from ...models.stated import Stated
+from ...models.typesetting.lines import Line, bounded, headed
 
 MAX_ROWS = 100_000
 MAX_UNKNOWNS = 1000
@@ -156,7 +158,7 @@ def _column(key: str, values: Any) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Stated):
     """Find the values of the parameters, or the initial values of the states, named in `estimate`.
 
     `data` maps each name in `observe` to its values at the `times`, with NaN for a gap. The model starts at time 0.
@@ -261,3 +263,26 @@ class Problem:
         """The usual time between rows."""
         gaps = np.sort(np.diff(self.times))
         return float(gaps[(len(gaps) - 1) // 2] if len(gaps) else self.times[0])
+
+    def _lines(self) -> Iterator[Line]:
+        def unknown(name: str, estimate: Estimate) -> Line:
+            ends = (
+                -math.inf if estimate.min is None else estimate.min,
+                math.inf if estimate.max is None else estimate.max,
+            )
+            kind = "its initial value" if name in self.model.states else f"a {estimate.form} in time"
+            return Line("", bounded(name, *ends), "" if kind == "a constant in time" else kind)
+
+        kinds = {"level": "", "new": ", summed over each period", "change": ", as its change over each period"}
+        yield from headed("estimate", (unknown(*pair) for pair in self.estimate.items()))
+        seen = (
+            Line("", [s.formula.text], f"the column {n}{kinds[s.kind]}; loss: {s.loss}")
+            for n, s in self.observe.items()
+        )
+        yield from headed("from", seen)
+        held = f", of which the last {self.holdout:g} units of time are held out" * bool(self.holdout)
+        yield Line("in", bounded("t", float(self.times[0]), float(self.times[-1])), f"{len(self.times)} rows{held}")
+
+    @property
+    def _free_names(self) -> Collection[str]:
+        return self.estimate

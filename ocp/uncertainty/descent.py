@@ -64,7 +64,7 @@ class _Descent:
             ) or None
 
     def run(self, mode: str) -> Attempt:
-        program, outcome, wider = self._transcribed(mode), None, np.inf
+        program, outcome, wider = self._transcribed(mode), None, list[float]()
         for count in range(_ROUNDS):
             outcome = _solve(program, mode, outcome)
             if failure := self._take(program, outcome):
@@ -72,7 +72,7 @@ class _Descent:
             miss, attempt = self._miss(program, outcome), self.attempt
             # Kinks are narrowed until that no longer moves the true objective.
             narrows = (
-                self.rounding and not self.rough and abs(wider - attempt.cost) > self.task.tolerance * attempt.size
+                self.rounding and not self.rough and _left([*wider, attempt.cost]) > self.task.tolerance * attempt.size
             )
             scaled = 1 / _RESCALE < attempt.size / program.output_sizes[0] < _RESCALE
             allowed = (_FAR if self.rounding else _SLIGHT) * self.rough
@@ -83,7 +83,7 @@ class _Descent:
                 progress(f"Round {count + 1} on {self.task.count} draws: objective {attempt.cost:.7g}")
             program.correct(attempt)
             if narrows and miss[0] < _FAR:
-                wider, self.width = attempt.cost, self.width / _NARROWING
+                wider, self.width = [*wider, attempt.cost], self.width / _NARROWING
             elif scaled and miss.max() <= min(3 * program.shift(outcome), _FAR):
                 continue  # The program has every row that it needs; only its correction was out of date.
             mode = "near" if miss[0] < _FAR else "loose"
@@ -107,7 +107,7 @@ class _Descent:
         measures, draws = np.nan_to_num(attempt.values[:, : len(task.goals.measures)]), task.draws.values
         picks = np.unique([*measures.argmax(axis=0), *draws.argmax(axis=0), *draws.argmin(axis=0)])[:_STEERING]
         # A rounded kink must be resolved well, or the steps' own roughness stalls the solver.
-        tolerance = _COARSE * (self.width if self.rounding else 1)
+        tolerance = _COARSE * (_FIRST_WIDTH if self.rounding else 1)
         found = settled(course, attempt.choices[picks], draws[picks], tolerance, sizes=task.sizes(attempt.values))[0]
         return Stepping(course, found.substeps // 2) if isinstance(found, Stepping) else attempt.integrator
 
@@ -133,6 +133,15 @@ class _Descent:
         error = (attempt.cost - attempt.claimed) / attempt.size
         # A probability is higher than the program has it, if a draw that was dropped holds all the same.
         return np.array([self.working.violation(attempt), error if self.working.chances else abs(error)])
+
+
+def _left(costs: list[float]) -> float:
+    """What narrowing the kinks further may yet gain, if the gains go on shrinking as they have, or by its square."""
+    if len(costs) < 3:
+        return np.inf
+    earlier, last = np.abs(np.diff(costs[-3:]))
+    ratio = np.clip(last / earlier if earlier else 0, _NARROWING**-2, 0.5)
+    return float(last * ratio / (1 - ratio))
 
 
 def _solve(transcription: Transcription, mode: str, warm: Outcome | None) -> Outcome:

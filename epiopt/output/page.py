@@ -1,0 +1,77 @@
+"""Self-contained HTML pages. Every piece of text is escaped, and nothing is loaded from the network."""
+
+from __future__ import annotations
+
+import base64
+import itertools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from .terminal import Row, number
+
+_TEMPLATES = Path(__file__).parent.parent / "templates"
+_GOOD = ("verified", "ok", "reproduced", "we do better")
+_BAD = (
+    "unverified",
+    "unsolved",
+    "infeasible",
+    "invalid",
+    "failed",
+    "differs",
+    "not reproduced",
+    "crashed",
+    "timeout",
+    "worse optimum",
+)
+
+
+class Page:
+    """A report, built from top to bottom."""
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+        self.blocks: list[dict[str, Any]] = []
+
+    def heading(self, text: str, anchor: str = "") -> None:
+        self.blocks.append({"kind": "heading", "text": text, "anchor": anchor})
+
+    def paragraph(self, text: str, tone: str = "") -> None:
+        """`tone` is "answer", "good", "bad", "warning", "small" or none."""
+        self.blocks.append({"kind": "paragraph", "text": text, "tone": tone})
+
+    def lines(self, lines: Sequence[str], folded: str = "") -> None:
+        """Preformatted text; with `folded`, shown only after a click on those words."""
+        self.blocks.append({"kind": "lines", "text": "\n".join(lines), "folded": folded})
+
+    def links(self, targets: Mapping[str, str]) -> None:
+        self.blocks.append({"kind": "links", "targets": targets})
+
+    def table(self, header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 6) -> None:
+        texts = [[number(value, digits) for value in row] for row in rows]
+        cells = [[(text, "good" if text in _GOOD else "bad" if text in _BAD else "") for text in row] for row in texts]
+        self.blocks.append({"kind": "table", "header": header, "rows": cells})
+
+    def summary(self, lines: Sequence[str]) -> None:
+        """A task's summary: its aligned rows as real tables, and its other lines as paragraphs."""
+        for table, group in itertools.groupby(filter(None, lines), lambda line: isinstance(line, Row) and line.table):
+            rows = list(group)
+            if table:
+                header, *body = (row.cells for row in rows if isinstance(row, Row))
+                self.table(header, body)
+            else:
+                for line in rows:
+                    self.paragraph(line)
+
+    def markup(self, html: str) -> None:
+        """What epiopt has typeset, with users' text already escaped."""
+        self.blocks.append({"kind": "markup", "html": html})
+
+    def image(self, png: bytes, name: str, caption: str = "") -> None:
+        self.blocks.append({"kind": "image", "data": base64.b64encode(png).decode(), "name": name, "caption": caption})
+
+    def html(self, template: str = "report.html") -> str:
+        import jinja2
+
+        environment = jinja2.Environment(loader=jinja2.FileSystemLoader(_TEMPLATES), autoescape=True, trim_blocks=True)
+        return environment.get_template(template).render(title=self.title, blocks=self.blocks)

@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint trials references
+.PHONY: run test lint trials browser references
 
 run: .venv/.installed
 	$(BIN)/epiopt run dynamic-signal
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2
+
+browser: .venv/.dev
+	$(BIN)/pytest -q tests/browser
 
 trials: .venv/.installed
 	$(BIN)/python benchmarks/trials.py 2000

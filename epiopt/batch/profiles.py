@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..output.figures import line, log_axis, panels, png, style
+from ..output.figures import Picture, line, log_axis, panels, style
 from ..output.page import Page
 
 _FACTORS = (1, 2, 4, 10)  # times the quickest, at which the table reads the profiles
@@ -61,7 +61,7 @@ def report_of(
     """The files by name. `cells` are the rows as they are shown under the `header`, with the scenario first."""
     ratios = profiles(rows)
     with style():
-        image = png(_figure(ratios))
+        image = Picture.of(_figure(ratios))
     page = Page("Solvers side by side")
     page.image(
         image,
@@ -82,4 +82,4 @@ def report_of(
     if noted := [[row[name] for name in ("scenario", "solver", "method", "message")] for row in rows if row["message"]]:
         page.heading("Failures and warnings")
         page.table(["scenario", "solver", "method", "message"], noted)
-    return {"profile.png": image, "report.html": page.html()}
+    return {"profile.png": image.png, "report.html": page.html()}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..output.figures import legend, line, log_axis, panels, png, style
+from ..output.figures import Picture, legend, line, log_axis, panels, style
 from ..output.page import Page
 from .journal import Journal
 
@@ -38,7 +38,8 @@ def report(kept: Journal) -> dict[str, str | bytes]:
     written: dict[str, str | bytes] = {}
     with style():
         if drawn := _draw(kept):
-            written["sweep.png"] = image = png(drawn[0])
+            image = Picture.of(drawn[0])
+            written["sweep.png"] = image.png
             page.image(image, "sweep", drawn[1])
     if failed := list(itertools.islice((row for row in kept.rows() if row["status"] != "verified"), 20)):
         page.heading("The first points that failed")

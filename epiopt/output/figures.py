@@ -11,7 +11,7 @@ import textwrap
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from .. import tasks
 from ..models.errors import InputError, unknown
 from ..models.results import Table
 from ..record import Record
+from .calendar import date_axis
 
 # Okabe and Ito's palette, less the yellow, which is faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -54,6 +55,8 @@ def style() -> Iterator[None]:
         "font.size": 10,
         "legend.frameon": False,
         "legend.fontsize": 9,
+        "svg.fonttype": "none",
+        "svg.hashsalt": "epiopt",
         "image.cmap": "viridis",
     }
     with _drawing, matplotlib.rc_context(settings), warnings.catch_warnings():
@@ -190,8 +193,33 @@ def png(figure: Any) -> bytes:
     return stream.getvalue()
 
 
+def svg(figure: Any) -> bytes:
+    """A figure that `png` has laid out. Its text stays text."""
+    from matplotlib.backends.backend_svg import FigureCanvasSVG
+
+    stream = io.BytesIO()
+    figure.set_layout_engine("none")
+    FigureCanvasSVG(figure).print_svg(stream, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return stream.getvalue()
+
+
+class Picture(NamedTuple):
+    """A figure for a file, and for a page, where it stays sharp at any size."""
+
+    png: bytes
+    svg: bytes
+
+    @classmethod
+    def of(cls, figure: Any) -> Picture:
+        return cls(png(figure), svg(figure))
+
+
 def figures_of(record: Record) -> Iterator[tuple[str, Any]]:
-    return tasks.module(record.task).figures(record) if record.results.keys() - {"warnings"} else iter(())
+    for name, figure in tasks.module(record.task).figures(record) if record.results.keys() - {"warnings"} else ():
+        for axes in figure.axes if record.calendar else ():
+            if axes.get_xlabel() == record.labels.get("t", "time"):
+                date_axis(axes, record.calendar)
+        yield name, figure
 
 
 def plot(result: Any, path: str | os.PathLike[str] | None = None, *, figure: str | None = None) -> Any:

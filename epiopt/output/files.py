@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..record import Record
-from .figures import figures_of, png, style
+from .figures import Picture, figures_of, style
 from .folder import Folder
 from .manifest import REPORT, Command
 from .report import report_of
@@ -28,8 +28,8 @@ def save(result: Any, folder: str | os.PathLike[str], *, overwrite: bool = False
     files: dict[str, Content] = {f"{name}.csv": csv_of(table) for name, table in record.tables.items()}
     try:
         with style():
-            images = {name: png(figure) for name, figure in figures_of(record)}
-        files |= {f"{name}.png": image for name, image in images.items()} | {REPORT: report_of(record, images)}
+            images = {name: Picture.of(figure) for name, figure in figures_of(record)}
+        files |= {f"{name}.png": image.png for name, image in images.items()} | {REPORT: report_of(record, images)}
     finally:
         # The numbers are kept even if drawing fails or is interrupted.
         place.write(files | {"result.json": record.to_json()}, clear=True)

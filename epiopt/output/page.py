@@ -6,11 +6,15 @@ import base64
 import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .terminal import Row, number
 
+if TYPE_CHECKING:
+    from .figures import Picture
+
 _TEMPLATES = Path(__file__).parent.parent / "templates"
+_LARGEST_SVG = 2**20  # bytes; a figure of more marks than that is lighter as pixels
 _GOOD = ("verified", "ok", "reproduced", "we do better")
 _BAD = (
     "unverified",
@@ -67,8 +71,10 @@ class Page:
         """What epiopt has typeset, with users' text already escaped."""
         self.blocks.append({"kind": "markup", "html": html})
 
-    def image(self, png: bytes, name: str, caption: str = "") -> None:
-        self.blocks.append({"kind": "image", "data": base64.b64encode(png).decode(), "name": name, "caption": caption})
+    def image(self, picture: Picture, name: str, caption: str = "") -> None:
+        kind, data = ("svg+xml", picture.svg) if len(picture.svg) <= _LARGEST_SVG else ("png", picture.png)
+        source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+        self.blocks.append({"kind": "image", "source": source, "name": name, "caption": caption})
 
     def html(self, template: str = "report.html") -> str:
         import jinja2

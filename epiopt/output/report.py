@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from ..models.typesetting.description import model_html
 from ..models.typesetting.lines import Line, html_of
 from ..record import Record, strict
+from .figures import Picture
 from .page import Page
 from .terminal import answer, body, number
 
@@ -20,7 +21,7 @@ _SHOWN = {
 }
 
 
-def report_of(record: Record, images: Mapping[str, bytes]) -> str:
+def report_of(record: Record, images: Mapping[str, Picture]) -> str:
     page, verified = Page(record.headline), record.status == "verified"
     if sentence := answer(record):
         page.paragraph(sentence, "answer")

@@ -11,7 +11,7 @@ from __future__ import annotations
 import decimal
 import importlib
 import pkgutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..models.errors import choice
@@ -38,6 +38,10 @@ class Claim:
     @classmethod
     def statement(cls, where: str, paper: str, holds: Any, evidence: str) -> Claim:
         return cls(where, paper, evidence, "reproduced" if holds else "not reproduced")
+
+    def fitted(self) -> Claim:
+        """The same claim, where a constant of ours was fitted to it, so that agreement is no evidence."""
+        return replace(self, verdict="fitted") if self.verdict == "reproduced" else self
 
     @classmethod
     def cost(cls, where: str, paper: str, theirs: float, ours: float, within: float = 1e-3) -> Claim:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from .. import studies
 from ..models.progress import progress
-from ..output.figures import png, style
+from ..output.figures import Picture, style
 from ..output.folder import Folder, check_writable, new_folder
 from ..output.manifest import Command
 from ..output.page import Page
@@ -83,7 +83,8 @@ def _show(page: Page, exhibit: Exhibit) -> dict[str, str | bytes]:
     if table:
         made[f"{exhibit.name}.csv"] = csv_of(table)
     if exhibit.figure is not None:
-        made[f"{exhibit.name}.png"] = image = png(exhibit.figure)
+        image = Picture.of(exhibit.figure)
+        made[f"{exhibit.name}.png"] = image.png
         page.image(image, exhibit.name, exhibit.caption)
     else:
         page.paragraph(exhibit.caption)
@@ -94,4 +95,5 @@ def _show(page: Page, exhibit: Exhibit) -> dict[str, str | bytes]:
 def _tally(claims: Sequence[Claim]) -> str:
     counts = collections.Counter(claim.verdict for claim in claims)
     words = {"we do better": "where we do better", "differs": "different", "holds in most cases": "true in most cases"}
+    words["fitted"] = "matched by fitting our own constants, which is no evidence"
     return ", ".join(f"{count} {words.get(verdict, verdict)}" for verdict, count in counts.most_common())

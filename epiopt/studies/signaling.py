@@ -101,7 +101,8 @@ def control(run: Run) -> Findings:
         for regime, printed in zip(REGIMES, weeks, strict=True):
             ours = runs[regime].control_week
             paper = f"Week of control, {regime}, {start} start: {_week(printed)}"
-            yield Claim.statement("Figure 3", paper, ours == printed, _week(ours) + " (fitted)" * (start == "low"))
+            claim = Claim.statement("Figure 3", paper, ours == printed, _week(ours))
+            yield claim.fitted() if start == "low" else claim
         runs["no policy"] = idle = run("partial", start, "none")
         least = f"least Rcov {idle.band('Rcov')[0].min():.2f}"
         yield Claim.statement("Figure 3", f"No policy, no control ({start} start)", idle.control_week is None, least)

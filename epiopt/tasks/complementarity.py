@@ -77,9 +77,7 @@ def answer(record: Record) -> str:
     first = assignments({name: x for name, x in found[0].items() if name != "continuum"})
     if results.get("objective") is not None:
         return f"The least objective found is {number(results['objective'], 5)}, at {first}."
-    return (
-        f"{counted(len(found), 'solution was', 'solutions were')} found, {'the first ' * (len(found) > 1)}with {first}."
-    )
+    return f"The search found {counted(len(found), 'solution')}, {'the first ' * (len(found) > 1)}with {first}."
 
 
 def summary(record: Record) -> list[str]:

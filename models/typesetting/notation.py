@@ -123,8 +123,8 @@ def escaped(words: str) -> str:
 
 class MathML(Notation):
     def letters(self, word: str) -> str:
-        # MathML sets a word of several letters upright, like a function's name.
-        return f"<mi{' class=word' * (len(word) > 1)}>{html.escape(word)}</mi>"
+        # By itself MathML sets a word upright, and a single letter in a font that not every machine has.
+        return f'<mi mathvariant="normal" style="font-style:italic">{html.escape(word)}</mi>'
 
     def upright(self, word: str) -> str:
         return f'<mi mathvariant="normal">{word}</mi>'

@@ -27,7 +27,7 @@ class Stated:
 
     @property
     def _start_time(self) -> float:
-        return getattr(self, "start", 0.0)
+        return 0.0
 
     def _equations(self) -> Iterator[Line]:
         from .typesetting.description import equations

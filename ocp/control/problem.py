@@ -198,6 +198,10 @@ class Problem(Stated):
         return lines_of(self)
 
     @property
+    def _start_time(self) -> float:
+        return self.start
+
+    @property
     def _free_names(self) -> Collection[str]:
         laws = self.uncertainty._laws if self.uncertainty is not None else ()
         return [*self.controls, *self.design, *(name for law in laws for name in names_of(law))]

@@ -69,7 +69,8 @@ def _build(e: Equations, kind: March, groups: int) -> Buffered:
         after, middle = now + increment, now + increment / 2 + step / 8 * (slopes[0] - slopes[-1])
     one = ca.Function("one", [now, step, known, numbers, weights], [after, middle])
     steps, many, more = (ca.MX.sym("many", part.size1(), part.size2() * _CHUNK) for part in (step, known, numbers))
-    loop = one.mapaccum(_CHUNK)(now, steps, many, more, weights)
+    # With a base, CasADi would also build a loop ten times as long, and not use it.
+    loop = one.mapaccum(_CHUNK, {"base": -1})(now, steps, many, more, weights)
     return Buffered(ca.Function("march", [now, steps, many, more, weights], loop))
 
 

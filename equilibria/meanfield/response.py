@@ -29,7 +29,7 @@ def best_response(hamiltonian: Any, controls: Any, low: Any, high: Any, smoothin
     """
     count = controls.numel()
     slopes = ca.gradient(hamiltonian, controls)
-    kinked = [_has_kink(hamiltonian, controls[j]) for j in range(count)]
+    kinked = ca.which_depends(_kinks(hamiltonian), controls, 1, False)
     quadratic = [not kinked[j] and bool(ca.is_linear(slopes[j], controls[j])) for j in range(count)]
     each = [
         _clipped(slopes[j], controls[j], low[j], high[j], smoothing, rounding)
@@ -47,16 +47,16 @@ def best_response(hamiltonian: Any, controls: Any, low: Any, high: Any, smoothin
     return Response(current, ca.substitute(switches, controls, current), ca.substitute(flat, controls, current))
 
 
-def _has_kink(expression: Any, control: Any) -> bool:
-    """Whether the control passes through abs, min, max or a jump, which second derivatives do not show."""
-    waiting, seen = [expression], set()
+def _kinks(expression: Any) -> Any:
+    """What passes through abs, min, max or a jump, which second derivatives do not show."""
+    waiting, seen, found = [expression], set(), []
     while waiting:
-        if (node := waiting.pop()).element_hash() not in seen:
-            seen.add(node.element_hash())
-            if node.op() in _KINKS and ca.depends_on(node, control):
-                return True
+        if (identity := (node := waiting.pop()).element_hash()) not in seen:
+            seen.add(identity)
+            if node.op() in _KINKS:
+                found.append(node)
             waiting += [node.dep(k) for k in range(node.n_dep())]
-    return False
+    return column(found)
 
 
 def _clipped(slope: Any, control: Any, low: Any, high: Any, smoothing: Any, rounding: Any) -> Response:

@@ -54,8 +54,7 @@ class Collocated:
 
         by_y, by_z, passing = _derivatives(e)(stages, system.met(stages, self.p), self.p)
         gain = self.gain[:, None, :, None, :, None]
-        own = (-gain * by_y.transpose(0, 2, 3, 1, 4)[:, :, None]).reshape(N, K, d * n, d * n)
-        inverse = np.linalg.inv(own + np.eye(d * n))
+        inverse = _stage_inverse(gain, by_y.transpose(0, 2, 3, 1, 4)[:, :, None], system.nx)
         from_start = inverse @ np.tile(np.eye(n), (d, 1))
         from_z = inverse @ (gain * by_z.transpose(0, 2, 3, 1, 4)[:, :, None]).reshape(N, K, d * n, d * nz)
         passing = passing.transpose(0, 2, 1, 3, 4)
@@ -108,6 +107,33 @@ class Collocated:
         put(N, last[:, :, None], place[:, None, :nx], -self.system.terminal(y[-1, 0, :, :nx])[1])
         band, pivots, _ = dgbtrf(columns.reshape((N + 1) * size, -1).T, below, above, overwrite_ab=True)
         return band, pivots, below, above
+
+
+def _stage_inverse(gain: Array, by_y: Array, nx: int) -> Array:
+    """The inverse of the stage equations' Jacobian, for each interval and group with the mixing terms held.
+
+    In most games the shares reach a person's values only through the mixing. The matrix is then block triangular,
+    and its two halves are inverted in a quarter of the time.
+    """
+    (N, K, _, n, d, _), shares, values = by_y.shape, slice(nx), slice(nx, None)
+
+    def block(rows: slice, columns: slice) -> Array:
+        part = gain * by_y[:, :, :, rows, :, columns]
+        return part.reshape(N, K, d * part.shape[3], -1)
+
+    def inverted(part: slice) -> Array:
+        own = block(part, part)
+        return np.linalg.inv(np.subtract(np.eye(own.shape[-1]), own, out=own))
+
+    if by_y[:, :, :, values, :, shares].any():
+        return inverted(slice(n))
+    inverse = np.zeros((N, K, d, n, d, n))
+    forward, backward = inverted(shares), inverted(values)
+    across = forward @ block(shares, values) @ backward
+    for rows, columns, part in ((shares, shares, forward), (shares, values, across), (values, values, backward)):
+        target = inverse[:, :, :, rows, :, columns]
+        target[:] = part.reshape(target.shape)
+    return inverse.reshape(N, K, d * n, d * n)
 
 
 def newton(system: System, scheme: Scheme, mesh: Array, guess: Curve, tolerance: float, limit: int) -> Curve | None:

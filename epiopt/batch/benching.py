@@ -7,6 +7,7 @@ import os
 import pickle
 import subprocess
 import sys
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -109,6 +110,7 @@ def bench(
                 cells.append((cell, Scenario.of(*read(source, chosen))))
     rows: list[dict[str, Any]] = []
     signs: dict[str, float] = {}
+    refusing: dict[Any, set[Any]] = defaultdict(set)
     try:
         for cell, scenario in cells:
             progress(f"{len(rows) + 1} of {len(cells)}: {cell['scenario']} with {cell['solver']}")
@@ -116,7 +118,11 @@ def bench(
             while len(runs) < repeats and runs[-1]["status"] == "verified":
                 runs.append(_run(scenario, time_limit))
             if runs[-1]["status"] == "invalid":
-                raise InputError("", f"{cell['scenario']}: {runs[-1]['message']}")
+                # What only some methods refuse is no fault of the scenario's.
+                refusing[cell["scenario"]].add(cell["method"])
+                if refusing[cell["scenario"]] >= set(methods):
+                    raise InputError("", f"{cell['scenario']}: {runs[-1]['message']}")
+                runs[-1]["status"] = "unfit"
             typical = (
                 sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
                 if runs[-1]["status"] == "verified"

@@ -45,6 +45,8 @@ def _figure(ratios: Mapping[str, Sequence[float]]) -> Any:
         steps = np.array([1.0, *sorted(ratio for ratio in some if ratio < np.inf), end])
         axes.step(steps, (np.array(some) <= steps[:, None]).mean(axis=1), where="post", label=name, **line(k))
     log_axis(axes, "x")
+    if end < 1000:
+        axes.set_xticks([tick for tick in (1, 2, 5, 10, 20, 50, 100, 200, 500) if tick <= end])
     axes.set(xlim=(1, end), xlabel="time allowed, as a multiple of the quickest")
     axes.set(ylim=(-0.03, 1.03), ylabel="share of the scenarios solved")
     figure.legend(loc="outside right upper")

@@ -155,3 +155,11 @@ def test_a_suite_brings_references_that_hold_for_its_own_problems_only(cli, monk
     assert (row["status"], row["reference"]) == ("verified", None)
     with pytest.raises(epiopt.InputError, match="control"):
         epiopt.bench(suite="controls")
+
+
+def test_a_problem_that_one_method_refuses_costs_one_cell_and_one_that_all_refuse_is_bad_input():
+    trip = next(case.source for case in suites.cases_of((), "control") if case.name == "quickest-trip")
+    settings = {"solvers": ["ipopt"], "methods": ["reduced-space", "collocation"], "repeats": 1}
+    assert [row["status"] for row in epiopt.bench(trip, **settings).rows] == ["unfit", "verified"]
+    with pytest.raises(epiopt.InputError, match="nothing"):
+        epiopt.bench(trip, {"problem.minimize": "nothing"}, **settings)

@@ -32,7 +32,7 @@ class Stated:
     def _equations(self) -> Iterator[Line]:
         from .typesetting.description import equations
 
-        return equations(model) if (model := getattr(self, "model", None)) else iter(())
+        return equations(model, self._free_names) if (model := getattr(self, "model", None)) else iter(())
 
     def _repr_html_(self) -> str:
         lines = html_of([*self._lines(), *headed("under", self._equations())][:100], self._start_time)

@@ -30,12 +30,12 @@ def date_axis(axes: Any, calendar: Mapping[str, str]) -> None:
         ends = [moment_of(calendar, time) for time in axes.get_xlim()]
     except (ValueError, OverflowError):
         return
-    locator, limits = dates.AutoDateLocator(minticks=3, maxticks=7), axes.get_xlim()
+    locator, limits = dates.AutoDateLocator(minticks=3, maxticks=6), axes.get_xlim()
     ticks = locator.tick_values(*ends)
     times = (ticks - dates.date2num(moment_of(calendar, 0))) / DAYS[calendar["unit"]]
     inside = (times >= limits[0]) & (times <= limits[1])
-    formatter = dates.ConciseDateFormatter(locator, formats=["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"])
-    formatter.zero_formats = ["", "%b\n%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+    formatter = dates.ConciseDateFormatter(locator, formats=["%Y", "%d %b", "%d %b", "%H:%M", "%H:%M", "%S"])
+    formatter.zero_formats = ["", "%d %b\n%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
     axes.set_xticks(times[inside], formatter.format_ticks(ticks[inside]))
     years = dict.fromkeys(f"{dates.num2date(tick):%Y}" for tick in ticks[inside][[0, -1]])
     axes.set(xlim=limits, xlabel=f"date, {' to '.join(years)}")

@@ -118,7 +118,7 @@ def answer(record: Record) -> str:
     others = {name: other for name, other in results.get("comparison", {}).items() if other["feasible"]}
     if others:
         sentence += ", against " + listed(
-            [f"{number(other['objective'], 5)} for {name}" for name, other in others.items()], 3
+            [f"{number(other['objective'], 5)} for '{name}'" for name, other in others.items()], 3
         )
     sentences = [f"{sentence}."]
     if results.get("bound") is not None:

@@ -24,7 +24,7 @@ def run(scenario: Scenario, previous: Any = None) -> signaling.Equilibrium:
 
 def answer(record: Record) -> str:
     results = record.results
-    return f"In the equilibrium reached, the deception is {number(results['deception'], 4)}."
+    return f"In the equilibrium reached, the overall deception is {number(results['deception']['overall'], 4)}."
 
 
 def summary(record: Record) -> list[str]:

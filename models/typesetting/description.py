@@ -18,14 +18,18 @@ if TYPE_CHECKING:
 _LISTED = 8  # entries of a list or a schedule that are written out
 
 
-def equations(model: Model) -> Iterator[Line]:
-    """Of one group, if there are groups."""
+def equations(model: Model, free: Collection[str] = ()) -> Iterator[Line]:
+    """Of one group, if there are groups. A parameter that is `free` has lost its formula."""
     structure, labels = model.structure, model.labels
     yield from (Line("", [f"{x}'", "=", f.text], labels.get(x, "")) for x, f in structure.equations.items())
-    formulas = {n: f for n, f in structure.parameters.items() if type(f) is Expression} | dict(structure.outputs)
+    formulas = {n: f for n, f in structure.parameters.items() if type(f) is Expression and n not in free} | dict(
+        structure.outputs
+    )
     lines = [Line("", [name, "=", formula.text], labels.get(name, "")) for name, formula in formulas.items()]
     for name, formula in structure.axis.mixing.items():
-        lines.append(Line("", [name, "=", formula.text], "summed over the groups, by the contacts with each"))
+        lines.append(
+            Line("", [name, "=", "∑", f"contacts*({formula.text})"], "over all groups, each with its own values")
+        )
     lines += [
         Line("", [name, "=", formula.text], labels.get(name, "")) for name, formula in structure.axis.totals.items()
     ]
@@ -72,7 +76,7 @@ def description(model: Model, free: Collection[str] = ()) -> dict[str, Any]:
         "name": model.name,
         "groups": [len(axis.groups), _few(list(axis.groups))] if axis.groups else None,
         "moves": [[*move, rate.text] for move, rate in structure.rates.items()],
-        "equations": list(equations(model)),
+        "equations": list(equations(model, stems)),
         "parameters": [row(name, value, model.spec(name).unit) for name, value in model.parameters.items()],
         "initial": [row(state, values) for state, values in starts.items() if values],
     }

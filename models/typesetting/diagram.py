@@ -91,7 +91,7 @@ class _Canvas:
         self._arrow(
             f"M{start + shift:g} {edge:g}V{reach:g}H{end - shift:g}V{edge + 6 * side:g}", end - shift, edge, -90 * side
         )
-        self._text((start + end) / 2, reach - 6, label)
+        self._text(start + shift - side * (_LETTER * len(label) / 2 + 10), reach - 6, label)
         self.top, self.bottom = min(self.top, reach), max(self.bottom, reach)
 
     def stub(self, centre: float, label: str, *, leaving: bool) -> None:

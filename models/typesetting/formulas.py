@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Iterator
 
-from ..expressions import Call, Name, Node, Number, Product, Sum
+from ..expressions import ONE, Call, Name, Node, Number, Product, Sum
 from ..expressions.nodes import COMPARISONS
 from .notation import GREEK, Notation
 
@@ -109,7 +109,7 @@ class Typesetter:
         top, bottom = ([part for power, part in _factors(node) if power == side] for side in (1, -1))
         if not bottom:
             return self._side_by_side(top)
-        top = top or [Number(1.0)]
+        top = [part for part in top if part != ONE] or [ONE]
         return self.n.fraction(*(self.formula(s[0]) if len(s) == 1 else self._side_by_side(s) for s in (top, bottom)))
 
     def _side_by_side(self, factors: list[Node]) -> str:

@@ -28,7 +28,7 @@ SIGNS = {
     "or": ("∨", r"\lor"),
     "not": ("¬", r"\lnot"),
     "integral": ("∫", r"\int"),
-    "sum": ("∑", r"\sum"),
+    "∑": ("∑", r"\sum"),
 }
 _FENCES = {"⌊": r"\lfloor", "⌋": r"\rfloor", "⌈": r"\lceil", "⌉": r"\rceil", "{": r"\{", "}": r"\}"}
 _SMALL = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau"

@@ -43,7 +43,7 @@ def test_a_report_opens_with_the_answer_states_the_problem_and_keeps_text_as_tex
 def test_a_fit_to_dated_data_and_what_follows_it_are_drawn_against_dates(tmp_path):
     fit = epiopt.run("fit-outbreak", out=tmp_path / "fit")
     source = re.search(r"svg\+xml;base64,([^\"]+)", (tmp_path / "fit" / "report.html").read_text(encoding="utf-8"))
-    assert ">15 Feb<" in base64.b64decode(source[1]).decode() or ">Feb<" in base64.b64decode(source[1]).decode()
+    assert ">01 Feb<" in base64.b64decode(source[1]).decode()
     later = epiopt.run({"task": "simulate", "model": {"fit": str(tmp_path / "fit")}, "problem": {"horizon": 10}})
     assert (fit.calendar["origin"], later.calendar["origin"]) == ("2023-12-31", "2024-02-18")
     assert "ends on 2024-02-28" in answer(later)

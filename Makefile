@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint trials browser references
+.PHONY: run test lint trials browser notebooks references
 
 run: .venv/.installed
 	$(BIN)/epiopt run dynamic-signal
@@ -11,6 +11,9 @@ test: .venv/.dev
 
 browser: .venv/.dev
 	$(BIN)/pytest -q tests/browser
+
+notebooks: .venv/.dev
+	$(BIN)/pytest -q -n 2 tests/notebooks
 
 trials: .venv/.installed
 	$(BIN)/python benchmarks/trials.py 2000

@@ -228,6 +228,10 @@ def plot(result: Any, path: str | os.PathLike[str] | None = None, *, figure: str
     Without a path the figure belongs to pyplot, so a notebook shows it and `pyplot.show()` opens it.
     """
     record, seen = Record.of(result), []
+    if path is None:  # A notebook's back end sets itself up on first use, which leaving the style would undo.
+        from matplotlib import pyplot
+
+        pyplot.close(pyplot.figure())
     with style():
         for name, _ in figures_of(record) if figure else ():
             if name == figure:

@@ -55,7 +55,13 @@ class Page:
         texts = [[number(value, digits) for value in row] for row in rows]
         kept = [k for k in range(len(header)) if not texts or any(row[k] for row in texts)]
         header, texts = [header[k] for k in kept], [[row[k] for k in kept] for row in texts]
-        cells = [[(text, "good" if text in _GOOD else "bad" if text in _BAD else "" if " " in text else "word") for text in row] for row in texts]
+        cells = [
+            [
+                (text, "good" if text in _GOOD else "bad" if text in _BAD else "" if " " in text else "word")
+                for text in row
+            ]
+            for row in texts
+        ]
         self.blocks.append({"kind": "table", "header": header, "rows": cells})
 
     def summary(self, lines: Sequence[str]) -> None:

@@ -28,7 +28,7 @@ def equations(model: Model, free: Collection[str] = ()) -> Iterator[Line]:
     lines = [Line("", [name, "=", formula.text], labels.get(name, "")) for name, formula in formulas.items()]
     for name, formula in structure.axis.mixing.items():
         lines.append(
-            Line("", [name, "=", "∑", f"contacts*({formula.text})"], "over all groups, each with its own values")
+            Line("", [name, "=", "∑", f"M_kl*({formula.text})"], "over the groups l, whom one of group k meets M times")
         )
     lines += [
         Line("", [name, "=", formula.text], labels.get(name, "")) for name, formula in structure.axis.totals.items()

@@ -9,12 +9,13 @@ from matplotlib.transforms import ScaledTranslation
 
 # Lengths in points, for text of ten points.
 _LINE = 13
-_GAP = 9  # between panels and at the edges; enough for a tick label to gain a digit as its panel is resized
+_GAP = 9  # between panels and at the edges
+_MARKS = 15  # for the marks of upright ticks, and for a number to gain a digit as its panel is resized
 _TICKS = 21  # from a panel down to its label
 
 
 class GridLayout(LayoutEngine):
-    """For panels with a title and a label on each axis, under at most a legend. Only the upright axes are measured."""
+    """For panels with a title and a label on each axis, under at most a legend. Only the upright ticks are measured."""
 
     _adjust_compatible, _colorbar_gridspec = True, True
 
@@ -22,11 +23,15 @@ class GridLayout(LayoutEngine):
         point, (width, height) = fig.dpi / 72, fig.get_size_inches() * 72
         left = above = 0.0
         for axes in fig.axes:
-            under = axes.transAxes + ScaledTranslation(0, -_TICKS / 72, fig.dpi_scale_trans)
-            axes.xaxis.set_label_coords(0.5, 0, transform=under)
-            box = axes.yaxis.get_tightbbox(for_layout_only=True) or axes.bbox
-            left = max(left, (axes.bbox.x0 - box.x0) / point + _GAP)
-            lines = len(axes.get_title("left").splitlines()) + bool(axes.yaxis.get_offset_text().get_text())
+            ticks = max((label.get_window_extent().width for label in axes.get_yticklabels()), default=0) / point
+            for axis, place, shift in (
+                (axes.xaxis, (0.5, 0), (0, -_TICKS)),
+                (axes.yaxis, (0, 0.5), (-ticks - _MARKS, 0)),
+            ):
+                away = ScaledTranslation(shift[0] / 72, shift[1] / 72, fig.dpi_scale_trans)
+                axis.set_label_coords(*place, transform=axes.transAxes + away)
+            left = max(left, ticks + _MARKS + _LINE + _GAP)
+            lines = len(axes.get_title("left").splitlines()) + bool(axes.yaxis.get_major_formatter().get_offset())
             above = max(above, lines * _LINE + _GAP)
         below = _TICKS + _LINE + _GAP / 2
         top = min((legend.get_window_extent().y0 / point for legend in fig.legends), default=height)

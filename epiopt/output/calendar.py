@@ -35,7 +35,7 @@ def date_axis(axes: Any, calendar: Mapping[str, str]) -> None:
     times = (ticks - dates.date2num(moment_of(calendar, 0))) / DAYS[calendar["unit"]]
     inside = (times >= limits[0]) & (times <= limits[1])
     formatter = dates.ConciseDateFormatter(locator, formats=["%Y", "%d %b", "%d %b", "%H:%M", "%H:%M", "%S"])
-    formatter.zero_formats = ["", "%d %b\n%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+    formatter.zero_formats = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
     axes.set_xticks(times[inside], formatter.format_ticks(ticks[inside]))
     years = dict.fromkeys(f"{dates.num2date(tick):%Y}" for tick in ticks[inside][[0, -1]])
     axes.set(xlim=limits, xlabel=f"date, {' to '.join(years)}")

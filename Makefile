@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint trials browser notebooks references
+.PHONY: run test lint trials docs browser notebooks references
 
 run: .venv/.installed
 	$(BIN)/epiopt run dynamic-signal
@@ -20,6 +20,9 @@ trials: .venv/.installed
 
 references: .venv/.installed
 	$(BIN)/python benchmarks/control_suite.py
+
+docs: .venv/.dev
+	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -71,7 +73,7 @@ def test_a_fit_runs_again_from_its_result_and_draws_its_figures(cli, tmp_path):
     assert code == 0 and {"fit.png", "residuals.png", "curves.png"} <= {
         path.name for path in (tmp_path / "one").iterdir()
     }
-    assert epiopt.run("one/result.json").results == first["results"]
+    assert json.loads(epiopt.run("one/result.json").to_json())["results"] == first["results"]
 
 
 def test_from_data_to_decision(root, tmp_path):

@@ -22,9 +22,10 @@ from .writing import csv_of, numbered
 MANIFEST = ".epiopt.json"
 JOURNAL = "sweep.jsonl"
 REPORT = "report.html"
-# How every report starts, and how it embeds a figure.
+# How every report starts, how the first release embeds a figure, and how later ones name its file.
 _REPORT_START = re.compile(r"<!doctype html>.{,400}default-src 'none'; img-src data:.*?p\.good, p\.bad", re.DOTALL)
 _IMAGE = re.compile(r'<img src="data:image/png;base64,(?P<data>[^"]*)" alt="(?P<name>[^"]*)">')
+_FIGURE = re.compile(r'<figure data-name="([^"]*)" data-sha256="([^"]*)">')
 
 
 class Command(enum.StrEnum):
@@ -76,7 +77,7 @@ def _recognised(folder: Path) -> Iterator[tuple[str, Command | None]]:
         commands.append(Command.RUN)
         yield "result.json", Command.RUN
         for name, table in tables.items():
-            yield from _holding(folder, f"{name}.csv", csv_of(table).encode(errors="replace"), Command.RUN)
+            yield from _holding(folder, f"{name}.csv", _digest(csv_of(table).encode(errors="replace")), Command.RUN)
     if _text(folder / JOURNAL, 100).startswith('{"format": '):
         commands.append(Command.SWEEP)
         yield from ((name, Command.SWEEP) for name in (JOURNAL, "sweep.csv", "sweep.png"))
@@ -93,17 +94,21 @@ def _recognised(folder: Path) -> Iterator[tuple[str, Command | None]]:
     if _REPORT_START.match(report := _text(folder / REPORT)):
         command = commands[0] if len(commands) == 1 else None
         yield REPORT, command
-        images = {image["name"]: base64.b64decode(image["data"]) for image in _IMAGE.finditer(report)}
-        shown = {hashlib.sha256(image).hexdigest() for image in images.values()}
+        images = {image["name"]: _digest(base64.b64decode(image["data"])) for image in _IMAGE.finditer(report)}
+        images |= dict(_FIGURE.findall(report))
+        shown = set(images.values())
         for place in ("", *studies):
             yield from ((place + p.name, None) for p in (folder / place).glob("*.png") if fingerprint(p) in shown)
         for name, image in images.items():
             yield from _holding(folder, f"{name}.png", image, command)
 
 
-def _holding(folder: Path, name: str, content: bytes, command: Command | None) -> Iterator[tuple[str, Command | None]]:
-    """The file with this content: the one named, or the one that got a number because that name was taken."""
-    wanted = hashlib.sha256(content).hexdigest()
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _holding(folder: Path, name: str, wanted: str, command: Command | None) -> Iterator[tuple[str, Command | None]]:
+    """The file with this digest: the one named, or the one that got a number because that name was taken."""
     for other in itertools.takewhile(lambda other: os.path.lexists(folder / other), numbered(name)):
         if fingerprint(folder / other) == wanted:
             yield other, command

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import hashlib
 import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -82,7 +83,8 @@ class Page:
     def image(self, picture: Picture, name: str, caption: str = "") -> None:
         kind, data = ("svg+xml", picture.svg) if len(picture.svg) <= _LARGEST_SVG else ("png", picture.png)
         source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
-        self.blocks.append({"kind": "image", "source": source, "name": name, "caption": caption})
+        digest = hashlib.sha256(picture.png).hexdigest()  # by which a folder without a manifest knows the file
+        self.blocks.append({"kind": "image", "source": source, "name": name, "caption": caption, "sha256": digest})
 
     def html(self, template: str = "report.html") -> str:
         import jinja2

@@ -49,7 +49,7 @@ class Solution(Result):
 
     @property
     def gap(self) -> float | None:
-        """|objective - bound|/|objective|; None without a bound, or if the objective alone is zero."""
+        """`|objective - bound|/|objective|`; None without a bound, or if the objective alone is zero."""
         if self.bound is None or (self.objective == 0 and self.bound != 0):
             return None
         return abs(self.objective - self.bound) / (abs(self.objective) or 1.0)

@@ -16,7 +16,8 @@ from .library.multigroup_sir import multigroup_sir
 from .library.signal_sir import signal_seir, signal_sir
 from .library.sis_persuasion import sis_persuasion
 from .library.sveair import sveair
-from .model import Model, Parameter
+from .model import Model
+from .parameters import Parameter
 from .reproduction import reproduction_number
 from .simulation import Simulation, simulate
 

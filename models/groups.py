@@ -17,7 +17,8 @@ from .flattening import flatten, spread
 from .frozen import Frozen
 from .group_inputs import checked_shares, entries_by_group, is_sparse, read_array, read_contacts, read_names
 from .integration.curves import Schedule
-from .model import MAX_STATES, Model, Parameter, Value, check_name, read_value
+from .model import MAX_STATES, Model
+from .parameters import Parameter, Value, check_name, read_value
 from .start_values import values_at_start
 from .structure import Axis, Move, Structure
 

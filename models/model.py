@@ -6,9 +6,7 @@ import copy
 import dataclasses
 import functools
 import math
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -16,57 +14,18 @@ import numpy as np
 
 from .bounds import Bounds
 from .compiled import Array
-from .errors import InputError, choice, listed, number, shown, table, unknown
+from .errors import InputError, choice, listed, number, table, unknown
 from .events import MAX_EVENTS, Event
-from .expressions import NAME, Expression, Name, Node, Sum, in_order
+from .expressions import Expression, Node, Sum, in_order
+from .flows import flow_equations, read_flow
 from .frozen import Frozen
 from .integration.curves import Schedule
-from .schedules import Timetable, read_schedule
+from .parameters import Parameter, Value, check_name, read_value
+from .schedules import Timetable
 from .structure import Move, Structure
 
 MAX_STATES = 50_000
 MAX_NAMES = 50_000
-
-Value = float | Expression | Schedule
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """A parameter's default with its meaning, unit and range. `positive` excludes zero."""
-
-    default: Any
-    meaning: str = ""
-    unit: str = ""
-    range: tuple[float, float] = (-math.inf, math.inf)
-    positive: bool = False
-
-
-def read_value(key: str, source: Any) -> Value:
-    """A parameter's value: a number, an expression of `t` and other parameters, or a schedule."""
-    if isinstance(source, Mapping | Schedule):
-        return read_schedule(key, source)
-    if isinstance(source, list | tuple | np.ndarray):
-        raise InputError(key, "a list needs a model with groups; a schedule is { t = [...], values = [...] }.")
-    if isinstance(source, str | Expression) or callable(source):
-        expression = Expression.read(key, source)
-        return expression if expression.names else number(key, expression.value({}))
-    return number(key, source)
-
-
-def read_flow(key: str, arrow: Any) -> tuple[str, str]:
-    """The two ends of "S -> I". An empty end is the outside world."""
-    ends = [end.strip() for end in re.split("->|→", str(arrow))]
-    if len(ends) != 2 or ends[0] == ends[1]:
-        raise InputError(key, f'expected a move such as "S -> I", "-> S" or "I ->", got {shown(arrow)}.')
-    return ends[0], ends[1]
-
-
-def check_name(key: str, name: Any) -> str:
-    if not isinstance(name, str) or not NAME.fullmatch(name):
-        raise InputError(key, f"{shown(name)} is not a name: use letters, digits and _, and start with a letter.")
-    if name in ("t", "pi"):
-        raise InputError(key, f"'{name}' is reserved (t is time, pi is 3.14...); choose another name.")
-    return name
 
 
 class Model:
@@ -103,7 +62,7 @@ class Model:
             if (flow := read_flow(key, arrow)) in self._rates:
                 raise InputError(key, "this move is given twice; add the two rates in one expression.")
             self._rates[flow] = Expression.read(key, rate)
-        self._equations = _flow_equations(self._rates)
+        self._equations = flow_equations(self._rates)
         moved = tuple(self._equations)
         for state, source in table("model.equations", equations or {}).items():
             key = f"model.equations.{state}"
@@ -324,7 +283,7 @@ class Model:
             getattr(self, f"_{field}")
             setattr(model, f"_{field}", value)
         if "rates" in fields:
-            model._equations = model._equations | _flow_equations(model._rates)
+            model._equations = model._equations | flow_equations(model._rates)
         return model
 
     def to_latex(self) -> str:
@@ -434,15 +393,3 @@ class Model:
             for name, start in starts.items():
                 if name in self._specs:
                     self.check_range(f"parameters.{name}", name, start)
-
-
-def _flow_equations(rates: Mapping[Move, Expression]) -> dict[str, Expression]:
-    terms: dict[str, list[tuple[int, Node]]] = {}
-    keys: dict[str, str] = {}
-    for (source, target), rate in rates.items():
-        flow = rate.tree * Name(source) if source else rate.tree
-        for state, sign in ((source, -1), (target, 1)):
-            if state:
-                terms.setdefault(check_name(rate.key, state), []).append((sign, flow))
-                keys.setdefault(state, rate.key)
-    return {state: Expression.of(Sum(tuple(parts)), keys[state]) for state, parts in terms.items()}

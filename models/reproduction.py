@@ -17,9 +17,10 @@ from .compiled import Array, Kernel, column, compiled
 from .dynamics import Dynamics, dynamics
 from .errors import InputError, choice, listed, shown
 from .expressions import Expression
+from .flows import read_flow
 from .groups import GroupedModel
 from .infection import find_infected, gains, reach, reservoirs, where_empty
-from .model import Model, read_flow
+from .model import Model
 from .structure import Move
 
 MAX_INFECTED = 500

@@ -10,7 +10,7 @@ from typing import Any
 from ...models.bounds import Bounds
 from ...models.errors import InputError, choice, count, number, table, unknown
 from ...models.expressions import Constraint, Expression, in_order
-from ...models.model import check_name
+from ...models.parameters import check_name
 from ...models.stated import Stated
 from ...models.typesetting.lines import Line, bounded, headed
 from ...ocp.solvers.catalogue import Solver

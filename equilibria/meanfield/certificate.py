@@ -11,7 +11,7 @@ import numpy as np
 from ...models.compiled import Array, Kernel, compiled
 from ...models.errors import InputError, SolveError, choice, table
 from ...models.integration.curves import Curve
-from ...models.model import read_value
+from ...models.parameters import read_value
 from ...models.results import Certificate, Check
 from ...ocp.nlp.collocation import split
 from .game import Game

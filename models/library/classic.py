@@ -5,7 +5,8 @@ from __future__ import annotations
 from math import inf
 from typing import Any
 
-from ..model import Model, Parameter
+from ..model import Model
+from ..parameters import Parameter
 
 __all__ = ["seir", "sir", "sis"]
 

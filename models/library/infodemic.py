@@ -10,7 +10,8 @@ from math import inf
 from typing import Any
 
 from ..groups import GroupedModel
-from ..model import Model, Parameter
+from ..model import Model
+from ..parameters import Parameter
 
 __all__ = ["infodemic"]
 

@@ -11,7 +11,8 @@ from math import inf
 from typing import Any
 
 from ..groups import UNBOUNDED, GroupedModel
-from ..model import Model, Parameter
+from ..model import Model
+from ..parameters import Parameter
 
 __all__ = ["multigroup_sir"]
 

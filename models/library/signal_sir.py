@@ -11,7 +11,8 @@ import functools
 from math import inf
 from typing import Any
 
-from ..model import Model, Parameter
+from ..model import Model
+from ..parameters import Parameter
 
 __all__ = ["signal_seir", "signal_sir"]
 

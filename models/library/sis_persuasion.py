@@ -12,7 +12,8 @@ from typing import Any
 
 from ..errors import choice
 from ..groups import GroupedModel
-from ..model import Model, Parameter
+from ..model import Model
+from ..parameters import Parameter
 
 __all__ = ["sis_persuasion"]
 

@@ -10,7 +10,8 @@ import functools
 from math import inf
 from typing import Any
 
-from ..model import Model, Parameter
+from ..model import Model
+from ..parameters import Parameter
 
 __all__ = ["sveair"]
 

@@ -15,7 +15,8 @@ from ...models.bounds import Bounds
 from ...models.errors import InputError, count, listed, number, positive, shown, table, unknown
 from ...models.expressions import ZERO, Constraint, Expression, Over
 from ...models.groups import ACROSS
-from ...models.model import Model, check_name
+from ...models.model import Model
+from ...models.parameters import check_name
 from ...models.stated import Stated
 from ...models.typesetting.lines import Line
 from ..uncertainty.laws import Uncertainty, names_of

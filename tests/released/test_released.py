@@ -138,6 +138,17 @@ def test_saved_files_open_whole_and_run_again(task, tmp_path):
         assert now[key] == (pytest.approx(then[key], rel=1e-4, abs=1e-7, nan_ok=True) if close else then[key]), key
 
 
+@pytest.mark.parametrize("path", sorted((HERE / "kinds").glob("*.json")), ids=lambda path: path.stem)
+def test_saved_results_of_other_kinds_open_whole_and_run_again(path, tmp_path):
+    record = epiopt.load(path)
+    assert json.loads(record.to_json()) == json.loads(path.read_text(encoding="utf-8"))
+    assert "<math" in (epiopt.save(record, tmp_path / "out") / "report.html").read_text(encoding="utf-8")
+    again = epiopt.run(path).results
+    assert again.keys() >= record.results.keys()
+    for key in record.results.keys() & {"objective", "final", "estimates", "holds"}:
+        assert again[key] == pytest.approx(record.results[key], rel=1e-3, abs=1e-6)
+
+
 if __name__ == "__main__":
     old = PINS.read_text(encoding="utf-8").splitlines() if PINS.exists() else []
     PINS.write_text("".join(f"{line}\n" for line in sorted({*old, *surface()})), encoding="utf-8")

@@ -47,21 +47,26 @@ def local_solve(
     A plan that is `settled` comes from a minimum on a coarser mesh, and is not tested for being a saddle again.
     """
     if not plan.form.system.kinks:
-        return _solve(method, plan, mode, box, iterations, settled)
+        return solve_as_planned(method, plan, mode, box, iterations, settled)
     if mode in ("near", "cautious") and plan.policy.intervals * plan.form.system.kinks > _MANY_KINKS:
         gaps = plan.form.system.gaps(*plan.along(np.linspace(0, 1, 3)))[0] / scales_of(plan).kinks
         far = np.ravel((gaps > _FAR).all(axis=(0, 1)) | (gaps < -_FAR).all(axis=(0, 1)))
         plan = dataclasses.replace(plan, far=tuple(far.tolist()))
-    first = _solve(method, plan, mode, box, iterations if mode == "cold" else min(iterations, _AT_A_KINK), settled)
+    first = solve_as_planned(
+        method, plan, mode, box, iterations if mode == "cold" else min(iterations, _AT_A_KINK), settled
+    )
     if first.outcome.converged or mode == "cold":
         return first
-    return _solve(method, dataclasses.replace(plan, rounded=not plan.rounded, far=()), mode, box, iterations, settled)
+    return solve_as_planned(
+        method, dataclasses.replace(plan, rounded=not plan.rounded, far=()), mode, box, iterations, settled
+    )
 
 
-def _solve(
+def solve_as_planned(
     method: Method, plan: Plan, mode: str, box: tuple[Array, Array] | None, iterations: int, settled: bool
 ) -> Iterate:
-    """One solve from a plan; and another if it shows the plan's scales to have been far off."""
+    """One solve from a plan, with its kinks as they are planned; and another
+    if it shows the plan's scales to have been far off."""
     transcription, scales = transcribe(method, plan), scales_of(plan)
     solver, tolerance = Solver.read(method.solver), min(1e-8, method.tolerance * 1e-2)
     for _ in range(_RESCALINGS):

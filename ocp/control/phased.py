@@ -14,6 +14,7 @@ from .methods import Method
 from .plan import Iterate, Plan
 from .reductions import Reduction
 from .reductions.phases import APART, OVERSHOOT, Phases
+from .refinement import Refinement
 from .simulation import rate, simulate, trajectory_of
 from .transcriptions.mesh import control_degree, first_mesh
 from .transcriptions.scaling import scales_of
@@ -29,7 +30,7 @@ def solve_in_phases(reduction: Reduction, method: Method, plan: Plan, mode: str,
     if (start := _in_phases(method, plan)) is None:
         return local_solve(method, plan, mode, None, iterations)
     best: Iterate | None = None
-    strayed, fenced = list[Plan](), list[Iterate]()
+    strayed: list[Plan] = []
     for _ in range(_ROUNDS):
         last = local_solve(method, start, mode, None, iterations)
         usual = _as_usual(reduction, last.plan)
@@ -54,18 +55,37 @@ def solve_in_phases(reduction: Reduction, method: Method, plan: Plan, mode: str,
     for plan in strayed:
         if start := _in_phases(method, plan, guarded=True):
             last = local_solve(method, start, "loose", None, iterations)
-            after = (
-                _in_phases(method, _as_usual(reduction, last.plan), guarded=True) if last.outcome.converged else None
-            )
-            fenced += [last] if after and _borne_out(last, after) else []
-    if found := [*filter(None, [best]), *fenced]:
-        return min(found, key=lambda iterate: iterate.cost)
+            if last.outcome.converged and not (best and best.cost <= last.cost):
+                best = min(
+                    filter(None, [best, _kept_in(reduction, method, last)]), key=lambda found: found.cost, default=None
+                )
+    if best:
+        return best
     if last.outcome.converged:
         outcome = dataclasses.replace(
             last.outcome, status="failed", message="the order of the switches does not settle"
         )
         return dataclasses.replace(last, outcome=outcome)
     return last
+
+
+def _kept_in(reduction: Reduction, method: Method, iterate: Iterate) -> Iterate | None:
+    """A fenced optimum, if a simulation bears it out.
+
+    One that grazes a surface keeps off it by less than the first mesh is wrong, so it is refined before it is refused.
+    """
+
+    def holds(found: Iterate) -> bool:
+        after = _in_phases(method, _as_usual(reduction, found.plan), guarded=True)
+        return after is not None and _borne_out(found, after)
+
+    if holds(iterate):
+        return iterate
+    try:
+        finer = Refinement(reduction, method).run(iterate).iterate
+    except SolveError:
+        return None
+    return finer if holds(finer) else None
 
 
 def _in_phases(method: Method, plan: Plan, guarded: bool = False) -> Plan | None:
@@ -105,7 +125,10 @@ def _lengths(plan: Plan) -> tuple[Array, Array]:
 def _borne_out(iterate: Iterate, simulated: Plan) -> bool:
     """Whether the policy really meets the switches that were planned, or at least does what the program says."""
     if simulated.form.model.structure == iterate.plan.form.model.structure:
-        return True
+        # The same switches may still come at other times: the program can take a later crossing for the first.
+        shifts = np.cumsum(_lengths(simulated)[0] - _lengths(iterate.plan)[0])
+        if np.abs(shifts).max() <= _AGREEMENT:
+            return True
     rating = rate(simulated, scales_of(simulated))
     return abs(rating.cost - iterate.cost) <= _AGREEMENT * iterate.scales.cost and rating.violation <= 10 * _AGREEMENT
 

@@ -28,6 +28,7 @@ MAX_ROUNDS = 16
 _BACK_OFFS = 2
 _FEW = 0.02
 _UNSTABLE = 1e10  # an amplification under which the solver's own tolerance is enough to lose the path
+_UNMOVED = 1e-3  # of a miss: errors a third as large or less would move it far more, were they its cause
 _SHARPENING, _SHARPEST = 8, 1e-6
 _SCAN = np.linspace(0, 1, 41)
 
@@ -61,17 +62,18 @@ class Refinement:
         """With a `shortfall` known already, the controls' mesh is left alone and only the integration is refined."""
         self.reduction, self.method, self.tolerance, self.shortfall = reduction, method, method.tolerance, shortfall
         # The states' errors, summed over the intervals and relative to their sizes, that the constraints can bear.
-        self.state_target = np.inf
+        # Few of them reach a constraint, so they alone call for a finer mesh only once a simulation has missed.
+        self.state_target = self._precaution = np.inf
         self.cost_target = self.tolerance / 4
         self._backed_off = 0
+        self._miss = 0.0  # of the last simulation, in the scales of its iterate
         self.share = 1.0  # of the gap that is thought to be a true loss
         self.history: list[tuple[float, float, int]] = []  # cost, gap and switches of each round
 
     def run(self, iterate: Iterate) -> Refined:
         """Raises `SolveError` if the last policy cannot be simulated."""
         rounds, system = 0, iterate.plan.form.system
-        if system.constrains_states or system.integrals:
-            self.state_target = VIOLATION
+        self._precaution = VIOLATION if system.constrains_states or system.integrals else np.inf
         self._refuse_unstable(iterate)
         while True:
             shape, trial = self._shape_errors(iterate), None
@@ -86,7 +88,7 @@ class Refinement:
             finer_plan = None if blur > max(error / 2, 10 * self.tolerance) else self._finer(iterate, shape)
             if (plan := self._sharper(iterate, finer_plan, blur > self.tolerance / 4)) is None:
                 trial, miss = self._try(iterate)
-                if miss <= 1 or not self._tighten(iterate, miss):
+                if miss <= 1 or self._unmoved(iterate, trial) or not self._tighten(iterate, miss):
                     break
                 if (plan := self._sharper(iterate, self._finer(iterate, shape), True)) is None:
                     break
@@ -142,6 +144,14 @@ class Refinement:
         ]
         return trial, float(np.nan_to_num(misses, nan=np.inf).max())
 
+    def _unmoved(self, iterate: Iterate, trial: Trial | None) -> bool:
+        """Whether a finer mesh has left the simulation's miss as it was, which then does not come from the mesh."""
+        if trial is None:
+            return False
+        off = abs(trial.cost - iterate.objective) / iterate.scales.cost
+        before, self._miss = self._miss, max(off / self.tolerance, trial.violation / VIOLATION)
+        return abs(self._miss - before) < _UNMOVED * self._miss
+
     def _tighten(self, iterate: Iterate, miss: float) -> bool:
         """The errors grew more on their way than allowed for: ask for smaller ones. False if they are rounding."""
         present = self._state_errors(iterate).sum()
@@ -187,7 +197,9 @@ class Refinement:
         costs = np.abs(iterate.cost_errors) / iterate.scales.cost
         # Errors of either sign partly cancel; the simulation has the last word on that.
         costs = costs * max(0.3, abs(iterate.cost_errors.sum()) / max(np.abs(iterate.cost_errors).sum(), 1e-300))
-        needs = [(costs, self.cost_target), (self._state_errors(iterate), self.state_target)]
+        states, misshapen = self._state_errors(iterate), shape.sum() > self.tolerance * 0.7 and not self.shortfall
+        anyway = misshapen or not costs.sum() <= self.cost_target or self._bulges(iterate).max(initial=0) > VIOLATION
+        needs = [(costs, self.cost_target), (states, min(self.state_target, self._precaution if anyway else np.inf))]
         excess = max(np.nan_to_num(errors.sum() / target, nan=1e9) for errors, target in needs)
         parts, substeps = np.ones(policy.intervals, int), plan.substeps
         if excess > 1 and isinstance(method, MultipleShooting) and plan.form.windows and substeps < MAX_SUBSTEPS:
@@ -196,7 +208,7 @@ class Refinement:
         for errors, target in needs:
             if not errors.sum() <= target * relief:
                 parts = np.maximum(parts, parts_for(errors / relief, target / 3, order, 6))
-        if shape.sum() > self.tolerance * 0.7 and not self.shortfall:
+        if misshapen:
             parts = np.maximum(parts, parts_for(shape, self.tolerance / 4, 2 + 0.5 * policy.degree))
         if parts.max() == 1 and substeps == plan.substeps and (margins := self._margins(iterate)) is not None:
             return dataclasses.replace(plan, margins=margins)
@@ -215,15 +227,20 @@ class Refinement:
             return self._finer(iterate, shape)
         return dataclasses.replace(plan.on(mesh), substeps=substeps)
 
+    @staticmethod
+    def _bulges(iterate: Iterate) -> Array:
+        """(intervals, places, path constraints): the scaled excess, also between the points where it is held."""
+        plan, paths = iterate.plan, iterate.plan.form.system.paths
+        if "bulges" not in plan.memo:
+            plan.memo["bulges"] = path_excess(plan, _SCAN) if paths else np.zeros((0, 0, 0))
+        return plan.memo["bulges"] / iterate.scales.constraints[:paths]
+
     def _margins(self, iterate: Iterate) -> Array | None:
         """Where a path only bulges over its constraints: margins that take it back, if they cost next to nothing."""
         plan, system = iterate.plan, iterate.plan.form.system
         if not system.paths or system.equality[: system.paths].any() or self._backed_off >= _BACK_OFFS:
             return None
-        bulges = (
-            np.nan_to_num(path_excess(plan, _SCAN), nan=np.inf).max(axis=(0, 1))
-            / iterate.scales.constraints[: system.paths]
-        )
+        bulges = np.nan_to_num(self._bulges(iterate), nan=np.inf).max(axis=(0, 1))
         margins = plan.margins + np.where(bulges > 0.8 * VIOLATION, 1.2 * bulges - 0.3 * VIOLATION, 0)
         if bulges.max() <= 0.8 * VIOLATION or not _price_of(iterate, margins) <= self.tolerance / 2:
             return None
@@ -235,9 +252,7 @@ class Refinement:
         system, mesh = iterate.plan.form.system, iterate.plan.policy.mesh
         if not system.paths:
             return np.zeros(0)
-        scaled = np.nan_to_num(path_excess(iterate.plan, _SCAN) / iterate.scales.constraints[: system.paths]).max(
-            axis=2
-        )
+        scaled = np.nan_to_num(self._bulges(iterate)).max(axis=2)
         worst, place = scaled.max(axis=1), _SCAN[scaled.argmax(axis=1)]
         # Once any interval is broken, those that are nearly so are refined too, or they would be next.
         broken = worst > (0.15 if worst.max() > 0.8 * VIOLATION else 1) * VIOLATION

@@ -171,3 +171,25 @@ def test_the_certificate_rejects_a_near_miss(rule):
 def test_bad_questions_are_refused(fields, words):
     with pytest.raises(InputError, match=words):
         ocp.solve(ocp.Problem(**{"model": CART, "controls": {"u": (0, 1)}, "horizon": 1} | fields))
+
+
+def test_the_best_trigger_is_the_one_that_a_second_wave_just_fails_to_reach():
+    events = [{"when": "I > high", "set": {"closed": 1}}, {"when": "I < 0.005", "set": {"closed": 0}}]
+    model = models.Model(
+        {"closed": 0},
+        rates={"S -> I": "0.55*(1 - 0.6*closed)*I", "I -> R": 0.2},
+        events=events,
+        initial={"S": 0.99, "I": 0.01, "R": 0, "closed": 0},
+    )
+    design, goal = {"high": (0.012, 0.2)}, "peak(I) + 0.002*integral(closed)"
+    found = ocp.solve(ocp.Problem(model, horizon=120, design=design, minimize=goal))
+
+    def susceptible_at(i, r0, s0, i0, *bracket):
+        return brentq(lambda s: i0 + s0 - s + math.log(s / s0) / r0 - i, *bracket)
+
+    def second_peak(high):
+        closing = susceptible_at(high, 2.75, 0.99, 0.01, 0.4, 0.99)
+        return sir_peak(2.75, susceptible_at(0.005, 1.1, closing, high, 0.3, closing), 0.005)
+
+    assert found.optimality == "local"
+    assert found.design["high"] == pytest.approx(brentq(lambda high: second_peak(high) - high, 0.05, 0.1), rel=2e-5)

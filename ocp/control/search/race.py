@@ -7,8 +7,9 @@ import itertools
 
 import numpy as np
 
+from ....models.integration.breakpoints import merge
 from ...nlp.collocation import split
-from ..local import local_solve
+from ..local import local_solve, solve_as_planned
 from ..methods import Method
 from ..plan import Iterate, Plan
 from ..simulation import simulate
@@ -20,7 +21,8 @@ _RIVALS = 4  # each costs a solve on the finer mesh
 _FINER = 4
 _ITERATIONS = 150  # from a nearby optimum; one that needs more has left its basin
 _WAVES = 3  # of the warps of time, which thus move up to three pulses apart
-_STRETCH = 0.5  # the most by which a warp changes the pace of time
+_STRETCHES = (0.4, 0.2, 0.1)  # by which a warp changes the pace of time at most
+_SLIDING = 60  # iterations from a warp, whose switches are on the mesh already
 
 
 def race(method: Method, solved: list[Iterate]) -> list[Iterate]:
@@ -44,18 +46,32 @@ def race(method: Method, solved: list[Iterate]) -> list[Iterate]:
 
 
 def _slid(method: Method, best: Iterate) -> Iterate:
-    """A kink that a pulse crosses catches on the mesh, so that the pulse cannot slide. Warps of time carry it over."""
-    for wave, sign in itertools.product(range(1, _WAVES + 1), (1, -1)):
-        plan, policy = best.plan, best.plan.policy
-        phase = wave * np.pi * (policy.mesh - policy.mesh[0]) / policy.horizon
-        mesh = policy.mesh + sign * _STRETCH * policy.horizon / (wave * np.pi) * np.sin(phase)
-        warped = dataclasses.replace(policy, mesh=mesh).on(policy.mesh, policy.degree)
-        start = simulate(plan.form, warped, plan.substeps)
-        if np.isfinite(start.path.coefficients).all():
-            found = _solve(method, dataclasses.replace(plan, policy=warped, path=start.path))
+    """A pulse that crosses a kink catches on the mesh and cannot slide. Ever gentler warps of the mesh carry it."""
+    for stretch, wave in itertools.product(_STRETCHES, range(1, _WAVES + 1)):
+        for sign in (1, -1):
+            plan = _warped(best.plan, wave, sign * stretch)
+            if not np.isfinite(plan.path.coefficients).all():
+                continue
+            found = solve_as_planned(method, plan, "near", None, _SLIDING, settled=True)
             if found.outcome.converged and found.cost < best.cost:
                 best = found
+                break
     return best
+
+
+def _warped(plan: Plan, wave: int, stretch: float) -> Plan:
+    """The policy with its mesh moved by a sine wave, and cut again at the model's breakpoints.
+
+    Its kinks are rounded, since opened ones stall when the path must move across them.
+    """
+    form, policy = plan.form, plan.policy
+    phase = wave * np.pi * (policy.mesh - policy.mesh[0]) / policy.horizon
+    mesh = policy.mesh + stretch * policy.horizon / (wave * np.pi) * np.sin(phase)
+    mesh[-1] = policy.mesh[-1]
+    warped = dataclasses.replace(policy, mesh=mesh).on(merge(mesh[0], mesh[-1], mesh, form.breakpoints), policy.degree)
+    return dataclasses.replace(
+        plan, rounded=True, far=(), policy=warped, path=simulate(form, warped, plan.substeps).path
+    )
 
 
 def _solve(method: Method, plan: Plan) -> Iterate:

@@ -6,6 +6,7 @@ Hamiltonian, the difference adds to the gap. For a convex problem the gap bounds
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ import numpy as np
 from ....models.compiled import Array
 from ..plan import CHECKS, Iterate
 
+_RIDING = 1e-4  # of its scale: a path that keeps so near to a constraint, or a control to a bound, is on it
 _LEVELS = np.linspace(0, 1, 7)
+_ENDS_AND_MIDDLES = np.linspace(0, 1, 2 * len(CHECKS) - 1)  # of the stretches between CHECKS
 
 
 class Gap(NamedTuple):
@@ -29,12 +32,14 @@ def costates_within(iterate: Iterate) -> Array:
     step = -np.diff(plan.policy.mesh)[:, None, None] / (len(CHECKS) - 1)
     current, found = iterate.costates[1:, :, None], []
     identity = np.eye(size)
+    flows, excess = plan.form.system.slopes(*plan.along(_ENDS_AND_MIDDLES))
+    # costate' = a costate + b
+    flows = np.nan_to_num(flows).swapaxes(0, 1)
+    a, b = -flows[:, :, :size].swapaxes(2, 3), -(iterate.weights @ flows[:, :, size:])[..., None]
     for j in reversed(range(1, len(CHECKS))):
-        flow, excess = plan.form.system.slopes(*plan.along(np.linspace(CHECKS[j], CHECKS[j - 1], 3)))
-        current = current + np.einsum("kcs,kc->ks", excess[:, 0], iterate.path_multipliers[:, j])[..., None]
-        # costate' = a costate + b at the end (0), the middle (1) and the start (2) of the stretch
-        a0, a1, a2 = -np.nan_to_num(flow[:, :, :size]).transpose(1, 0, 3, 2)
-        b0, b1, b2 = -np.nan_to_num(iterate.weights @ flow[:, :, size:]).transpose(1, 0, 2)[..., None]
+        current = current + np.einsum("kcs,kc->ks", excess[:, 2 * j], iterate.path_multipliers[:, j])[..., None]
+        # At the end (0), the middle (1) and the start (2) of the stretch:
+        (a2, a1, a0), (b2, b1, b0) = a[2 * j - 2 : 2 * j + 1], b[2 * j - 2 : 2 * j + 1]
         slope = a0 @ current + b0
         known = current / 2 + step / 8 * (slope - b2)
         matrix = identity - step / 6 * a2 - step / 3 * a1 + step**2 / 12 * a1 @ a2
@@ -48,13 +53,13 @@ def gap_of(iterate: Iterate) -> Gap:
     system, controls, policy = iterate.plan.form.system, iterate.plan.form.controls, iterate.plan.policy
     places = (CHECKS[:-1, None] + np.linspace(0, 1, 3) / (len(CHECKS) - 1)).ravel()
     t, z, u, p = iterate.plan.along(places)
-    costates = costates_within(iterate).reshape(z.shape)
-    weights = np.concatenate([costates, np.broadcast_to(iterate.weights, (*z.shape[:2], len(iterate.weights)))], axis=2)
+    weights = _weights(iterate)
     slope, bend = system.hamiltonian(t, z, u, p, weights)
     flow, excess = system.values(t, z, u, p)
     equal, steps = system.equality[: system.paths], np.diff(policy.mesh)
     allowed = np.maximum(excess, 0) + 1e-7 * iterate.scales.constraints[: system.paths]
     whole, distant = np.zeros((2, *z.shape[:2]))
+    dictated, slack = _along_arcs(iterate, [t, z, u, p], slope, excess)
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         for k, rate in enumerate(controls.each("rate")):
             now, reach = u[..., k, None], np.minimum(rate * steps, 2 * iterate.scales.controls[k])[:, None, None]
@@ -74,11 +79,44 @@ def gap_of(iterate: Iterate) -> Gap:
             gain = np.nan_to_num(((flow[:, :, None] - there) * weights[:, :, None]).sum(axis=3), posinf=0)
             gain = np.where((np.where(equal, np.abs(broken), broken) <= allowed[:, :, None]).all(axis=3), gain, 0)
             gain[_ramping(policy.coefficients[..., k], steps, rate)] = 0
-            whole += gain.max(axis=2, initial=0)
             uphill = (tries - now) * slope[..., k, None] > 0
-            distant += np.where(uphill, gain, 0).max(axis=2, initial=0)
+            far = np.where(uphill, gain, 0).max(axis=2, initial=0)
+            whole, distant = whole + np.where(dictated[:, k, None], far, gain.max(axis=2, initial=0)), distant + far
     simpson = np.tile([1, 4, 1], len(CHECKS) - 1) / (6 * (len(CHECKS) - 1))
-    return Gap(steps * (whole @ simpson), steps * (distant @ simpson))
+    return Gap(steps * (whole @ simpson) + slack, steps * (distant @ simpson))
+
+
+def _weights(iterate: Iterate) -> Array:
+    """(intervals, places, flow): the Hamiltonian's weights at the start, middle and end of each stretch."""
+    costates = costates_within(iterate)
+    costates = costates.reshape(len(costates), -1, costates.shape[-1])
+    return np.concatenate([costates, np.tile(iterate.weights, (*costates.shape[:2], 1))], axis=2)
+
+
+def _along_arcs(iterate: Iterate, arguments: list[Array], slope: Array, excess: Array) -> tuple[Array, Array]:
+    """Which controls (intervals, controls) an arc along constraints on the states dictates, and what is lost there.
+
+    The program has an arc's multiplier in lumps, between which the Hamiltonian seems to slope though nothing can be
+    gained. Where the lumps explain the slope, and no more controls are free than constraints ridden, the loss is the
+    multiplier times the distance from the constraint.
+    """
+    plan, system = iterate.plan, iterate.plan.form.system
+    nowhere = np.zeros((len(slope), system.controls), bool), np.zeros(len(slope))
+    if not system.paths:
+        return nowhere
+    sizes, values = iterate.scales.constraints[: system.paths], plan.policy.coefficients
+    apart = np.abs(excess + plan.margins * sizes).max(axis=1)
+    ridden = (apart <= _RIDING * sizes) & ~system.path_uses["u"]
+    low, high = plan.form.box(plan.policy.mesh)
+    free = (np.minimum(values - low, high - values) > _RIDING * iterate.scales.controls).any(axis=1)
+    free &= (free.sum(axis=1) <= ridden.sum(axis=1))[:, None]
+    if not free.any():
+        return nowhere
+    bare = dataclasses.replace(iterate, path_multipliers=iterate.path_multipliers * ~ridden[:, None])
+    lumps = slope - system.hamiltonian(*arguments, _weights(bare))[0]
+    dictated = free & (np.abs(slope).max(axis=1) <= np.abs(lumps).max(axis=1))
+    loss = np.where(ridden, np.abs(iterate.path_multipliers).sum(axis=1) * apart, 0).sum(axis=1)
+    return dictated, loss * dictated.any(axis=1)
 
 
 def _ramping(coefficients: Array, steps: Array, rate: float) -> Array:

@@ -16,6 +16,7 @@ from .tape import widened
 Array = NDArray[Any]
 
 _BATCH_NUMBERS = 2**16
+_IDLE_WORK = 2**14  # operations on idle places of a batch, which take about as long as one more run from numpy
 _WIDTH = 64
 _WIDEN_AFTER = 2048  # points: they take about as long as it takes to widen a function
 
@@ -59,6 +60,7 @@ class Kernel:
         self.function = ca.Function("kernel", list(inputs), [ca.densify(ca.vec(out.T)) for out in outputs])
         self._sizes = [symbol.numel() for symbol in inputs]
         self._numbers = max(1, self.function.nnz_in() + self.function.nnz_out())
+        self._work = self._numbers + self.function.n_instructions()
         self._one = Buffered(self.function)
         self._forms, self._batches = {1: self.function}, {(1, 1): self._one}
         self._points = 0
@@ -67,32 +69,46 @@ class Kernel:
         arrays = [np.asarray(argument, float) for argument in arguments]
         if all(array.ndim <= 1 for array in arrays):
             return [out.reshape(shape) for out, shape in zip(self._one(*arrays), self._shapes, strict=True)]
-        lead = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+        lead = np.broadcast_shapes(*{array.shape[:-1] for array in arrays})
         points = math.prod(lead)
         width = self._width(points)
         blocks = -(-points // width)
+        if width == 1 and (batch := self._batch(1, blocks))[0] >= points:  # One run will do, without further copies.
+            for target, array, size in zip(batch[1].inputs, arrays, self._sizes, strict=True):
+                target[: points * size].reshape(*lead, size)[:] = array
+            batch[1].run()
+            return [
+                output[: points * math.prod(shape)].reshape(*lead, *shape).copy()
+                for output, shape in zip(batch[1].outputs, self._shapes, strict=True)
+            ]
         rows = [np.empty((blocks * width, size)) for size in self._sizes]
         for target, array, size in zip(rows, arrays, self._sizes, strict=True):
             target[:points].reshape(*lead, size)[:] = array
             target[points:] = target[:1]
         results = [np.empty((blocks, width, math.prod(shape))) for shape in self._shapes]
-        done, most = 0, max(1, _BATCH_NUMBERS // (self._numbers * width))
+        done = 0
         while done < blocks:
-            size = 4 ** ((min(blocks - done, most).bit_length() - 1) // 2)
-            if (width, size) not in self._batches:
-                self._batches[width, size] = Buffered(self._forms[width].map(size))
-            batch = self._batches[width, size]
-            for target, source, count in zip(batch.inputs, rows, self._sizes, strict=True):
-                part = source[done * width : (done + size) * width].reshape(size, width, count)
-                target.reshape(size, count, width)[:] = part.swapaxes(1, 2)
-            batch.run()
-            for result, output in zip(results, batch.outputs, strict=True):
-                result[done : done + size] = output.reshape(size, result.shape[2], width).swapaxes(1, 2)
-            done += size
+            size, buffered = self._batch(width, blocks - done)
+            used = min(size, blocks - done)
+            for target, source, count in zip(buffered.inputs, rows, self._sizes, strict=True):
+                part = source[done * width : (done + used) * width].reshape(used, width, count)
+                target.reshape(size, count, width)[:used] = part.swapaxes(1, 2)
+            buffered.run()
+            for result, output in zip(results, buffered.outputs, strict=True):
+                result[done : done + used] = output.reshape(size, result.shape[2], width)[:used].swapaxes(1, 2)
+            done += used
         return [
             result.reshape(blocks * width, result.shape[2])[:points].reshape(*lead, *shape)
             for result, shape in zip(results, self._shapes, strict=True)
         ]
+
+    def _batch(self, width: int, blocks: int) -> tuple[int, Buffered]:
+        """The batch to run next on so many blocks, and its size: a power of 4, with idle places if these are cheap."""
+        room = min(blocks + _IDLE_WORK // (self._work * width), _BATCH_NUMBERS // (self._numbers * width))
+        size = 4 ** ((max(1, room).bit_length() - 1) // 2)
+        if (width, size) not in self._batches:
+            self._batches[width, size] = Buffered(self._forms[width].map(size))
+        return size, self._batches[width, size]
 
     def _width(self, points: int) -> int:
         """How many points to take at once. A function that is used enough is widened; its values stay the same."""

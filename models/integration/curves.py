@@ -34,7 +34,12 @@ def to_chebyshev(nodes: tuple[float, ...]) -> Array:
 
 def spread(breaks: Array, nodes: Any) -> Array:
     """The times of the given points of [0, 1] on every piece: (pieces, nodes)."""
-    return breaks[:-1, None] + np.diff(breaks)[:, None] * np.asarray(nodes)
+    return breaks[:-1, None] + (breaks[1:, None] - breaks[:-1, None]) * np.asarray(nodes)
+
+
+def _basis(places: Array, degree: int) -> Array:
+    """Chebyshev's polynomials on [0, 1], along a new last axis. A place outside counts as the nearer end."""
+    return np.cos(np.arccos(np.minimum(np.maximum(2 * places - 1, -1), 1))[..., None] * np.arange(degree + 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,25 +65,28 @@ class Curve:
 
     def piece(self, times: Any) -> Any:
         """The piece that holds each time; a break belongs to the piece that it starts."""
-        return np.clip(np.searchsorted(self.breaks, times, side="right") - 1, 0, len(self.breaks) - 2)
+        return self.breaks[1:-1].searchsorted(times, side="right")
 
     def __call__(self, times: Any, near: Any = None) -> Array:
         """Values, with one more axis than `times`; constant beyond the ends. `near` names the side of a jump."""
         times = np.asarray(times, float)
-        piece = np.broadcast_to(self.piece(times if near is None else near), times.shape)
+        piece = self.piece(times if near is None else near)
+        if piece.shape != times.shape:
+            piece = np.broadcast_to(piece, times.shape)
         start, stop = self.breaks[piece], self.breaks[piece + 1]
-        place = np.clip(2 * (times - start) / (stop - start) - 1, -1, 1)
-        basis = np.cos(np.arccos(place)[..., None] * np.arange(self.degree + 1))
+        basis = _basis((times - start) / (stop - start), self.degree)
         if piece.size * self.coefficients[0].size > _GATHERED:
             values = np.empty((*times.shape, self.coefficients.shape[2]))
             for k in np.unique(piece):
                 values[piece == k] = basis[piece == k] @ self.coefficients[k]
             return values
-        return np.einsum("...d,...dc->...c", basis, self.coefficients[piece])
+        return np.einsum("...d,...dc->...c", basis, self.coefficients.take(piece, axis=0))
 
     def on(self, breaks: Array, nodes: Any) -> Array:
         """Values at `nodes` on each piece of another mesh, each seen from its inside: (pieces, nodes, columns)."""
-        inside = spread(breaks, np.clip(nodes, 1e-6, 1 - 1e-6))
+        if breaks is self.breaks:
+            return _basis(np.asarray(nodes, float), self.degree) @ self.coefficients
+        inside = spread(breaks, np.minimum(np.maximum(nodes, 1e-6), 1 - 1e-6))
         return self(spread(breaks, nodes), near=inside)
 
     def derivative(self) -> Curve:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,6 +21,7 @@ _DEGREE = 12
 _NODES = lobatto(_DEGREE)
 FIT = to_chebyshev(tuple(_NODES))  # from a piece's values to its coefficients
 _MAX_PIECES = 50_000
+_STANDSTILL = 10  # Jacobians by differences, or as many other calls, between two looks at whether time goes on
 _DENSE = 300  # unknowns, beyond which a full Jacobian by differences costs more than it saves
 _WIDEST = 40  # diagonals on each side, which bound the memory of a banded one
 
@@ -128,16 +128,24 @@ class Stepper:
         from scipy.integrate import odeint
 
         (elapsed, point, *_), (slope, total), run = self.rhs.inputs, self.rhs.outputs, self.rhs.run
-        calls, instead, order = itertools.count(), self.instead, self._order
-        budget = 3 * (self.most - self.steps)
+        instead, order, calls, checked = self.instead, self._order, 0, -math.inf
+        budget, stretch = 3 * (self.most - self.steps), _STANDSTILL * (len(state) + 10)
+        whole = instead is None and self._band is None
 
         def rhs(y: Array, t: float) -> Array:
+            nonlocal calls, checked
             point[order] = y
             elapsed[0] = t
             run()
-            if not math.isfinite(total[0]) or next(calls) > budget:
+            if not math.isfinite(total[0]):
                 raise _Undefined
-            return (instead() if instead else slope)[order]
+            calls += 1
+            if not calls % stretch:
+                # Toward a pole the steps shrink until time stands still, and LSODA would go on until it overflows.
+                if calls > budget or abs(t - checked) <= 1e-14 * t:
+                    raise _Undefined
+                checked = t
+            return slope if whole else (instead() if instead else slope)[order]
 
         times = np.concatenate([cuts[:1], spread(cuts, _NODES[1:]).ravel()])
         times[-1] = cuts[-1]

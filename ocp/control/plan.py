@@ -21,8 +21,16 @@ CHECKS = np.linspace(0, 1, 5)
 
 def bernstein(degree: int, places: Any) -> Array:
     """The basis (places, degree + 1). A polynomial stays between its coefficients, so their bounds hold everywhere."""
-    s, k = np.asarray(places, float)[..., None], np.arange(degree + 1)
-    return np.array([math.comb(degree, j) for j in range(degree + 1)]) * s**k * (1 - s) ** (degree - k)
+    places = np.asarray(places, float)
+    return _bernstein(degree, tuple(places.ravel().tolist())).reshape(*places.shape, degree + 1)
+
+
+@functools.lru_cache(maxsize=256)
+def _bernstein(degree: int, places: tuple[float, ...]) -> Array:
+    s, k = np.array(places)[:, None], np.arange(degree + 1)
+    basis = np.array([math.comb(degree, j) for j in range(degree + 1)]) * s**k * (1 - s) ** (degree - k)
+    basis.flags.writeable = False
+    return basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +118,11 @@ class Plan:
     width: float = 0.03  # of the kinks, relative to their scales
     rounded: bool = False  # whether the kinks are rounded off, and not opened
     far: tuple[bool, ...] = ()  # for each kink, whether the path keeps so far from it that it is left as it is
+
+    @functools.cached_property
+    def memo(self) -> dict[str, Any]:
+        """What has been measured on this very plan."""
+        return {}
 
     @property
     def first(self) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from .system import System
 
 _STIFF = 4096  # explicit steps, beyond which an adaptive implicit integrator is quicker
 _ROUGH = 2e-3  # how closely two marches must agree, for the coarser to follow the model
+_SUSPECT, _WILD = 256, 0.1  # marches of so many steps that are so far apart may be running into a pole
 _QUICK_STEPS = 20_000  # of the adaptive integrator: a policy that needs more is no start
 
 
@@ -41,29 +43,35 @@ def steps_needed(form: Bolza) -> int:
     """How many Runge-Kutta steps follow the model roughly over the horizon, under low, middle and high controls."""
     if (key := form.model.structure) in form.memo:
         return form.memo[key]
-    steps, middle, mesh, first = 16, form.controls.each("start"), even_mesh(form, 16), form.first()
+    steps, middle, mesh = 16, form.controls.each("start"), even_mesh(form, 16)
     times = np.linspace(mesh[0], mesh[-1], 65)
     for values in (
         middle,
         *(np.where(np.isfinite(end), end, middle) for end in (form.controls.low, form.controls.high)),
     ):
         policy = Policy.constant(mesh, values).with_design(form.guess)
-        trial, coarse = steps, march(form.system, policy, steps // 16, first, form.p)[0](times)
-        while trial <= _STIFF:
-            fine = march(form.system, policy, trial // 8, first, form.p)[0](times)
-            with np.errstate(invalid="ignore", over="ignore"):
-                if (
-                    np.isfinite(fine).all()
-                    and (np.abs(fine - coarse) <= _ROUGH * np.abs(fine).max(axis=0) + 1e-12).all()
-                ):
-                    break
-            trial, coarse = 2 * trial, fine
-        # A model that blows up or is undefined under an extreme control says nothing about the step.
-        if trial <= _STIFF or np.isfinite(_adaptively(form, policy).coefficients).all():
-            steps = trial
+        steps = _steps_under(form, policy, steps, times)
         if steps > _STIFF:
             break
     return form.memo.setdefault(key, steps)
+
+
+def _steps_under(form: Bolza, policy: Policy, least: int, times: Array) -> int:
+    """From `least`, the steps are doubled until two marches agree at these times."""
+    steps, first = least, form.first()
+    coarse = march(form.system, policy, steps // 16, first, form.p)[0](times)
+    followed = functools.cache(lambda: np.isfinite(_adaptively(form, policy).coefficients).all())
+    while steps <= _STIFF:
+        fine = march(form.system, policy, steps // 8, first, form.p)[0](times)
+        with np.errstate(invalid="ignore", over="ignore"):
+            apart, sizes = np.abs(fine - coarse) - 1e-12, np.abs(fine).max(axis=0)
+        if np.isfinite(fine).all() and (apart <= _ROUGH * sizes).all():
+            return steps
+        # A model that blows up or is undefined under an extreme control says nothing about the step.
+        if steps >= _SUSPECT and not (np.isfinite(fine).all() and (apart <= _WILD * sizes).all()) and not followed():
+            return least
+        steps, coarse = 2 * steps, fine
+    return steps if followed() else least
 
 
 def is_stiff(form: Bolza) -> bool:
@@ -127,7 +135,10 @@ def _under_its_peaks(plan: Plan) -> Plan:
 
 def _sampled(plan: Plan) -> Plan:
     """The plan on a mesh that is fine enough to rate it."""
-    mesh = split(plan.policy.mesh, max(1, min(steps_needed(plan.form), 512) // (2 * plan.policy.intervals)))
+    parts = max(1, min(steps_needed(plan.form), 512) // (2 * plan.policy.intervals))
+    if parts == 1 and not plan.form.hybrid:
+        return plan
+    mesh = split(plan.policy.mesh, parts)
     return plan.on(merge(mesh[0], mesh[-1], mesh, plan.path.breaks) if plan.form.hybrid else mesh)
 
 
@@ -138,8 +149,7 @@ def _worst_excess(plan: Plan) -> Array:
 def quadratures(plan: Plan) -> Array:
     """The cost and the integrals over each interval, along the plan's path."""
     rule, mesh, system = scheme("gauss", 8), plan.policy.mesh, plan.form.system
-    times = mesh[:-1, None] + np.diff(mesh)[:, None] * rule.points
-    flow = system.values(times[..., None], plan.path(times), plan.policy.at(rule.points), plan.form.p)[0]
+    flow = system.values(*plan.along(rule.points))[0]
     with np.errstate(invalid="ignore", over="ignore"):
         return np.diff(mesh)[:, None] * (rule.weights @ flow[..., system.states :])
 

@@ -96,7 +96,7 @@ def _scatter(parts: list[tuple[Any, Any]], height: int, width: int) -> Any:
     places = np.concatenate([np.ravel(place) for _, place in parts])
     if not len(places):
         return ca.MX(height, width)
-    values = ca.vertcat(*(ca.vec(value) for value, place in parts if np.size(place)))
+    values = ca.veccat(*(value for value, place in parts if place.size))
     distinct, which = np.unique(places, return_inverse=True)
     if len(distinct) == len(places):
         total = values.nz[np.argsort(places).tolist()]

@@ -72,9 +72,11 @@ def scheme(family: str, degree: int) -> Scheme:
 
 def split(mesh: Array, parts: Any) -> Array:
     """The mesh with each interval cut into its number of equal `parts`."""
-    parts = np.broadcast_to(np.asarray(parts, int), len(mesh) - 1)
-    within = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
-    return np.append(np.repeat(mesh[:-1], parts) + np.repeat(np.diff(mesh) / parts, parts) * within, mesh[-1])
+    parts = np.full(len(mesh) - 1, parts, int)
+    within = np.arange(parts.sum()) - (parts.cumsum() - parts).repeat(parts)
+    return np.concatenate(
+        [mesh[:-1].repeat(parts) + ((mesh[1:] - mesh[:-1]) / parts).repeat(parts) * within, mesh[-1:]]
+    )
 
 
 def parts_for(errors: Array, target: float, order: float, most: int = 4) -> Any:

@@ -44,4 +44,5 @@ class Layout:
 
     def unpack(self, symbols: Any) -> dict[str, Any]:
         """A column of symbols for each block."""
-        return {block: ca.vec(symbols[places.ravel().tolist()]) for block, places in self._places.items()}
+        ends = np.cumsum([0, *(places.size for places in self._places.values())]).tolist()
+        return dict(zip(self._places, ca.vertsplit(symbols, [*ends, symbols.numel()]), strict=False))

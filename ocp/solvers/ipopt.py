@@ -46,6 +46,8 @@ def options(settings: Settings) -> dict[str, Any]:
         # Programs come scaled. MUMPS's own scaling takes most of the time on long, banded ones.
         "mumps_permuting_scaling": 0,
         "mumps_scaling": 0,
+        # A linear solve is refined only if its residual asks for that.
+        "min_refinement_steps": 0,
     }
     if settings.start != "cold":
         # The default barrier and push of 0.1 and 0.01 carry a start out of a narrow basin.

@@ -21,4 +21,7 @@ def with_free_horizon(form: Bolza, bounds: Bounds) -> Bolza:
     short = {name: as_formula(s) for name, s in form.model.schedules.items() if len(s.t) <= _FEW_POINTS}
     model = awaiting(form.model, form.start).assigned({"(start)": form.start, "(own horizon)": form.horizon, **short})
     terms = dataclasses.replace(form.terms, pace=Expression.of(stretch))
-    return dataclasses.replace(form, model=model.replaced(clock=clock), terms=terms).with_design({HORIZON: bounds})
+    free = dataclasses.replace(form, model=model.replaced(clock=clock), terms=terms).with_design({HORIZON: bounds})
+    if form.model.structure in form.memo:  # At the guess the clock keeps the model's own time, so as many steps do.
+        free.memo.setdefault(free.model.structure, form.memo[form.model.structure])
+    return free

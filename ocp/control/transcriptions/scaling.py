@@ -14,10 +14,17 @@ _NUDGE = 0.03
 
 
 def scales_of(plan: Plan) -> Scales:
+    if "scales" not in plan.memo:
+        plan.memo["scales"] = _measured(plan)
+    return plan.memo["scales"]
+
+
+def _measured(plan: Plan) -> Scales:
     form, system, policy = plan.form, plan.form.system, plan.policy
     arguments = plan.along(np.linspace(0, 1, max(5, 200 // policy.intervals)))
     states = _largest(arguments[1])
-    kin, empty = np.isin(system.symbols.states, form.model.compartments), states == 0
+    compartments = set(form.model.compartments)
+    kin, empty = np.array([name in compartments for name in system.symbols.states], bool), states == 0
     # A compartment that this plan never fills, as the vaccinated under no vaccination, may yet hold everybody.
     states = np.where(kin, np.maximum(states, np.where(empty, 1, _FLOOR) * states[kin].max(initial=0)), states)
     widths = _finite(np.array([bounds.max - bounds.min for bounds in form.design.values()]))
@@ -69,7 +76,7 @@ def _cost_of_nudge(system: System, arguments: list[Array], states: Array, contro
 
 
 def _finite(values: Array) -> Array:
-    return np.nan_to_num(values, posinf=0, neginf=0)
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _largest(values: Array) -> Array:

@@ -17,6 +17,7 @@ Array = NDArray[Any]
 
 _BATCH_NUMBERS = 2**16
 _IDLE_WORK = 2**14  # operations on idle places of a batch, which take about as long as one more run from numpy
+_SHORT, _REUSE = 256, 16  # a batch of more blocks is made once the points so far would have filled it so many times
 _WIDTH = 64
 _WIDEN_AFTER = 2048  # points: they take about as long as it takes to widen a function
 
@@ -105,6 +106,8 @@ class Kernel:
     def _batch(self, width: int, blocks: int) -> tuple[int, Buffered]:
         """The batch to run next on so many blocks, and its size: a power of 4, with idle places if these are cheap."""
         room = min(blocks + _IDLE_WORK // (self._work * width), _BATCH_NUMBERS // (self._numbers * width))
+        # To make a batch takes as long as several runs of it, so a long one must have been earned.
+        room = min(room, max(_SHORT, self._points // (_REUSE * width)))
         size = 4 ** ((max(1, room).bit_length() - 1) // 2)
         if (width, size) not in self._batches:
             self._batches[width, size] = Buffered(self._forms[width].map(size))

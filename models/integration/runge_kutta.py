@@ -12,7 +12,7 @@ _MARGIN = 1e-9  # of a step: far above the rounding of a time, and far below any
 
 def inside(place: Any) -> Any:
     """A place of [0, 1] moved just off the ends, so that a formula which jumps there is read from within."""
-    return np.clip(place, _MARGIN, 1 - _MARGIN)
+    return np.minimum(np.maximum(place, _MARGIN), 1 - _MARGIN)
 
 
 def rk4_step(slope: Callable[[float, Any], Any], state: Any, step: Any) -> tuple[Any, list[Any]]:

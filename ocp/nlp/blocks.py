@@ -48,10 +48,10 @@ def assemble(blocks: Sequence[Block], size: int, parameter_count: int, row_count
         copies = len(variables)
         point = [_gather(x, variables), _gather(p, parameters)]
         first = np.zeros(copies, np.int64)
-        cost, values = element.values.map(copies)(*point)
-        cost_again, gradient = element.gradient.map(copies)(*point)
-        values_again, jacobian = element.jacobian.map(copies)(*point)
-        hessian = element.hessian.map(copies)(*point, weight, _gather(multipliers, rows))
+        functions = [element.values, element.gradient, element.jacobian, element.hessian]
+        functions = [function.map(copies) for function in functions] if copies > 1 else functions
+        (cost, values), (cost_again, gradient), (values_again, jacobian) = (f.call(point) for f in functions[:3])
+        hessian = functions[3](*point, weight, _gather(multipliers, rows))
         row, column = element.jacobian_pattern
         one, other = (variables[:, side] for side in element.hessian_pattern)
         # Where two of an element's variables are one in the program, their mixed derivative counts twice.
@@ -72,12 +72,15 @@ def assemble(blocks: Sequence[Block], size: int, parameter_count: int, row_count
     def dense(name: str, length: int) -> Any:
         return ca.densify(_scatter(parts[name], length, 1))
 
+    def total(name: str) -> Any:
+        return ca.densify(ca.sum1(ca.veccat(ca.MX(0, 1), *(cost for cost, _ in parts[name]))))
+
     derivatives = {
-        "grad_f": ca.Function("nlp_grad_f", [x, p], [dense("f1", 1), dense("gradient", size)]),
+        "grad_f": ca.Function("nlp_grad_f", [x, p], [total("f1"), dense("gradient", size)]),
         "jac_g": ca.Function("nlp_jac_g", [x, p], [dense("g1", row_count), _scatter(parts["jac"], row_count, size)]),
         "hess_lag": ca.Function("nlp_hess_l", [x, p, weight, multipliers], [_scatter(parts["hess"], size, size)]),
     }
-    return Program(x, dense("f", 1), dense("g", row_count), p, derivatives=derivatives, **details)
+    return Program(x, total("f"), dense("g", row_count), p, derivatives=derivatives, **details)
 
 
 def _nonzeros(matrix: Any) -> Any:
@@ -88,7 +91,8 @@ def _gather(source: Any, places: Any) -> Any:
     """A column of entries of `source` for each line of `places`."""
     if not places.size:
         return ca.MX(*places.shape[::-1])
-    return ca.reshape(source.nz[places.ravel().tolist()], *places.shape[::-1])
+    entries = source.nz[places.ravel().tolist()]
+    return entries if len(places) == 1 else ca.reshape(entries, *places.shape[::-1])
 
 
 def _scatter(parts: list[tuple[Any, Any]], height: int, width: int) -> Any:

@@ -51,8 +51,6 @@ def way_down(program: Program, request: Request, outcome: Outcome, flat: bool = 
 
     `request` has the bounds and parameters under which `outcome` was found.
     """
-    from scipy.sparse import csr_array
-
     x, p, multipliers = outcome.x, request.parameters, outcome.row_multipliers
     width = request.upper - request.lower
     sizes = np.where(np.isfinite(width), np.minimum(width, np.maximum(np.abs(x), 1) * _BINDS), np.maximum(np.abs(x), 1))
@@ -74,9 +72,9 @@ def way_down(program: Program, request: Request, outcome: Outcome, flat: bool = 
     binding = (binding | (request.row_lower == request.row_upper)) & (reach > 0)
     if not free.any():
         return None
-    half = csr_array((np.where(left == right, bends / 2, bends), (left, right)), (program.size,) * 2)
-    hessian = (half + half.T)[free][:, free] / (np.abs(bends).max(initial=0) or 1.0)
-    normals = csr_array((slopes / np.where(reach > 0, reach, 1)[row], (row, column)), (program.row_count, program.size))
+    half = np.where(left == right, bends / 2, bends) / (np.abs(bends).max(initial=0) or 1.0)
+    hessian = _submatrix(np.tile(half, 2), np.append(left, right), np.append(right, left), free, free)
+    normals = _submatrix(slopes / np.where(reach > 0, reach, 1)[row], row, column, binding, free)
 
     def fall(step: Array) -> float:
         """How far the Lagrangian falls, beyond what a slope that the solver left over explains."""
@@ -88,7 +86,7 @@ def way_down(program: Program, request: Request, outcome: Outcome, flat: bool = 
         return float(np.nan_to_num(-change - 2 * abs(pull @ step)))
 
     best, most = None, _GAIN * max(abs(outcome.objective), _LENGTHS[-1] * steepest * (not flat))
-    for way in _suspects(hessian, normals[binding][:, free], flat):
+    for way in _suspects(hessian, normals, flat):
         direction = np.zeros(program.size)
         direction[free] = way / np.abs(way).max() * sizes[free]
         for length in (*_LENGTHS, *(-length for length in _LENGTHS)):
@@ -98,20 +96,31 @@ def way_down(program: Program, request: Request, outcome: Outcome, flat: bool = 
     return best
 
 
+def _submatrix(values: Array, rows: Array, columns: Array, kept_rows: Array, kept_columns: Array) -> Any:
+    """The marked rows and columns of the sparse matrix with these entries."""
+    from scipy.sparse import csc_array
+
+    kept = kept_rows[rows] & kept_columns[columns]
+    places = kept_rows.cumsum()[rows[kept]] - 1, kept_columns.cumsum()[columns[kept]] - 1
+    return csc_array((values[kept], places), (kept_rows.sum(), kept_columns.sum()))
+
+
 def _suspects(hessian: Any, normals: Any, flat: bool) -> Iterator[Array]:
     """Directions across the normals with negative curvature or, if `flat` and there are none, with the least."""
-    from scipy.sparse import diags_array
+    from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
     penalty = _PENALTY * (normals.T @ normals)
-    matrix = (hessian + penalty + diags_array(_ROUNDING * (penalty.diagonal() + 1e3))).tocsc()
+    steps = np.arange(hessian.shape[0] + 1)
+    matrix = hessian + penalty + csc_array((_ROUNDING * (penalty.diagonal() + 1e3), steps[:-1], steps))
     try:
         factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:  # A pivot is exactly zero.
         return
-    pivots, random = factors.U.diagonal(), np.random.default_rng(0)
+    pivots = factors.U.diagonal()
     if not flat and pivots.min() > 0:
         return
+    random = np.random.default_rng(0)
     if pivots.min() > 0:
         ways = factors.solve(factors.solve(random.normal(size=(len(pivots), 4))))
     else:

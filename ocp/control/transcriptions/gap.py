@@ -58,7 +58,7 @@ def gap_of(iterate: Iterate) -> Gap:
     flow, excess = system.values(t, z, u, p)
     equal, steps = system.equality[: system.paths], np.diff(policy.mesh)
     allowed = np.maximum(excess, 0) + 1e-7 * iterate.scales.constraints[: system.paths]
-    whole, distant = np.zeros((2, *z.shape[:2]))
+    whole, distant, seeming = np.zeros((3, *z.shape[:2]))
     dictated, slack = _along_arcs(iterate, [t, z, u, p], slope, excess)
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         for k, rate in enumerate(controls.each("rate")):
@@ -81,9 +81,12 @@ def gap_of(iterate: Iterate) -> Gap:
             gain[_ramping(policy.coefficients[..., k], steps, rate)] = 0
             uphill = (tries - now) * slope[..., k, None] > 0
             far = np.where(uphill, gain, 0).max(axis=2, initial=0)
-            whole, distant = whole + np.where(dictated[:, k, None], far, gain.max(axis=2, initial=0)), distant + far
+            best = gain.max(axis=2, initial=0)
+            whole, distant, seeming = whole + best, distant + far, seeming + dictated[:, k, None] * (best - far)
     simpson = np.tile([1, 4, 1], len(CHECKS) - 1) / (6 * (len(CHECKS) - 1))
-    return Gap(steps * (whole @ simpson) + slack, steps * (distant @ simpson))
+    return Gap(
+        steps * (whole @ simpson) - np.maximum(steps * (seeming @ simpson) - slack, 0), steps * (distant @ simpson)
+    )
 
 
 def _weights(iterate: Iterate) -> Array:
@@ -116,7 +119,7 @@ def _along_arcs(iterate: Iterate, arguments: list[Array], slope: Array, excess: 
     lumps = slope - system.hamiltonian(*arguments, _weights(bare))[0]
     dictated = free & (np.abs(slope).max(axis=1) <= np.abs(lumps).max(axis=1))
     loss = np.where(ridden, np.abs(iterate.path_multipliers).sum(axis=1) * apart, 0).sum(axis=1)
-    return dictated, loss * dictated.any(axis=1)
+    return dictated, loss
 
 
 def _ramping(coefficients: Array, steps: Array, rate: float) -> Array:

@@ -1,11 +1,18 @@
-"""Five published control problems through epiopt, rockit and do-mpc at equal accuracy: python benchmarks/control.py
+"""Five published control problems through epiopt and its peers: python benchmarks/control.py [yapss] [others] [growth]
 
-Needs the extra `peers`. rockit shoots and do-mpc collocates. Each gets a simulated guess, and the coarsest mesh of a
-ladder on which its policy, simulated afresh, is within a relative 1e-5 of the optimum and of its constraints. Finding
-that mesh is not timed. epiopt runs with its defaults, search and certificate included. Times include the build and
-exclude imports. do-mpc cannot state a final equality or a free horizon.
+yapss: first calls, each in a fresh process, in CPU seconds. It runs if YAPSS_PYTHON names a Python that has yapss
+0.2.3. yapss gets a simulated guess and the best of many meshes on which its own cost is within a relative 1e-5; finding
+that mesh is not timed. As a user would run it, it doubles its default mesh until two costs agree as closely.
+
+others: needs the extra `peers`. rockit shoots and do-mpc collocates. Each gets a simulated guess, and the coarsest mesh
+of a ladder on which its policy, simulated afresh, is within a relative 1e-5 of the optimum and of its constraints.
+do-mpc cannot state a final equality or a free horizon.
+
+epiopt's times include its certificate. All times include the build, and exclude imports and the loading of IPOPT.
 """
 
+import functools
+import importlib
 import json
 import math
 import re
@@ -16,6 +23,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import through_yapss
 from harness import in_own_process, median_of, show
 from problems import PROBLEMS
 from scipy.integrate import solve_ivp
@@ -25,6 +33,7 @@ from epiopt.models.compiled import forget_builds
 
 ACCURACY = 1e-5
 LADDER = sorted({round(10 * 1.15**k) for k in range(36)})
+REPEATS = 5
 QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
 
 
@@ -153,7 +162,41 @@ def coarsest(peer: Any, case: Case, optimum: float) -> tuple[int, float] | None:
     return None if found is None else (LADDER[high], min(found, attempt(LADDER[high])[1]))
 
 
-def main() -> None:
+def first_call(name: str, search: str) -> dict[str, Any]:
+    ca.load_nlpsol("ipopt")
+    importlib.import_module("epiopt.ocp.solvers.plugins")
+    start = time.process_time()
+    solution = with_epiopt(name, search=search)[0]
+    return {"seconds": time.process_time() - start, "objective": solution.objective}
+
+
+def beside_yapss() -> None:
+    if not through_yapss.PYTHON:
+        print("yapss is left out, since YAPSS_PYTHON is not set.")
+        return
+    rows, times, wholes = [], [], []
+    for name in PROBLEMS:
+        optimum = with_epiopt(name, tolerance=1e-7)[0].objective
+        mesh = through_yapss.best_mesh(name, optimum)
+        jobs = [functools.partial(through_yapss.run, name, given) for given in (mesh, None)]
+        jobs += [functools.partial(in_own_process, __file__, "first", name, search) for search in ("local", "global")]
+        rounds = [[job() for job in jobs] for _ in range(REPEATS)]
+        runs = [median_of(column, "seconds") for column in zip(*rounds, strict=True)]
+        cells = [f"{run['seconds']:.3f} ({abs(run['objective'] / optimum - 1):.0e})" for run in runs]
+        rows.append([name, through_yapss.described(mesh), *cells])
+        times.append([run["seconds"] for run in runs])
+        wholes.append([(run["process_seconds"], run["megabytes"]) for run in runs])
+    tools = ["yapss, best mesh", "yapss, doubling", 'epiopt, search = "local"', "epiopt"]
+    seconds, megabytes = np.exp(np.log(wholes).mean(axis=0)).T.tolist()
+    rows += [["whole process, s (geometric mean)", "", *seconds], ["peak MB (geometric mean)", "", *megabytes]]
+    show(["problem: s (error)", "best mesh", *tools], rows)
+    best, doubling, local, usual = np.exp(np.log(times).mean(axis=0))
+    print(f"\nyapss on its best mesh over epiopt's local search, geometric mean: {best / local:.2f} (target: 1)")
+    print(f"yapss on its best mesh over epiopt: {best / usual:.2f} (target: 0.6)")
+    print(f"yapss with doubling over epiopt: {doubling / usual:.2f} (target: 1)\n")
+
+
+def beside_others() -> None:
     rows, ratios = [], []
     for name in PROBLEMS:
         optimum, case = with_epiopt(name, tolerance=1e-7)[0].objective, Case(name)
@@ -175,7 +218,10 @@ def main() -> None:
         )
     show(["problem", "epiopt's error", "epiopt, s (intervals)", "rockit", "do-mpc", "quicker peer over epiopt"], rows)
     print(f"\nGeometric mean: {np.exp(np.mean(np.log(ratios))):.1f} (target: at least 2)")
-    small, large = (median_of([in_own_process(__file__, n) for _ in range(3)], "seconds") for n in (500, 5000))
+
+
+def on_fine_meshes() -> None:
+    small, large = (median_of([in_own_process(__file__, "fine", n) for _ in range(3)], "seconds") for n in (500, 5000))
     growth = [
         large["seconds"] / small["seconds"],
         (large["megabytes"] - large["before"]) / (small["megabytes"] - small["before"]),
@@ -189,12 +235,16 @@ def main() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    if sys.argv[1:]:
+    if sys.argv[1:2] == ["first"]:
+        print(json.dumps(first_call(*sys.argv[2:])))
+    elif sys.argv[1:2] == ["fine"]:
         from epiopt.batch.cell import peak_megabytes
 
         with_epiopt("van-der-pol", search="local")
         before = peak_megabytes()
-        seconds = with_epiopt("van-der-pol", intervals=int(sys.argv[1]), refine=False, search="local")[1]
+        seconds = with_epiopt("van-der-pol", intervals=int(sys.argv[2]), refine=False, search="local")[1]
         print(json.dumps({"seconds": seconds, "before": before, "megabytes": peak_megabytes()}))
     else:
-        main()
+        parts = {"yapss": beside_yapss, "others": beside_others, "growth": on_fine_meshes}
+        for part in sys.argv[1:] or parts:
+            parts[part]()

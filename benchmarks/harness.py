@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from typing import Any
 
 
-def in_own_process(script: str, *arguments: Any) -> dict[str, Any]:
+def in_own_process(script: str, *arguments: Any, python: str | None = None) -> dict[str, Any]:
     """The JSON on the last line that the script prints, with the whole process's seconds and peak megabytes."""
-    words = [sys.executable, script, *map(str, arguments)]
+    words = [python or sys.executable, script, *map(str, arguments)]
     threads = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     start = time.perf_counter()
     with subprocess.Popen(

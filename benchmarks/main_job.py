@@ -1,9 +1,14 @@
-"""The dynamic signal through epiopt, rockit and do-mpc, each in its own process: python benchmarks/main_job.py
+"""The dynamic signal through epiopt and its peers, each in its own process: python benchmarks/main_job.py
 
 Needs the extra `peers`. The peers get the tanh form, the same 46 windows, exact derivatives, and truth-telling with
 its simulated states as their guess. Every policy is then costed here by one SciPy simulation.
+
+yapss runs if YAPSS_PYTHON names a Python that has it. It has no windows, so its signal is free at every point: on the
+mesh of a few that gives the lowest cost, and doubling its default mesh until the cost settles.
 """
 
+import functools
+import itertools
 import json
 import sys
 import tempfile
@@ -13,6 +18,7 @@ from typing import Any
 from harness import in_own_process, median_of, show
 
 HORIZON, WINDOWS, START = 23.0, 46, [0.01, 0.5, 0.5]
+YAPSS_SEGMENTS, YAPSS_DEGREES = (23, 46), (3, 4, 6)
 QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
 
 
@@ -101,26 +107,44 @@ TOOLS = {
 }
 
 
-def cost_of(signal: list[float]) -> float:
+def cost_of(run: dict[str, Any]) -> float:
+    """Of a `signal` that is held in windows, or of a `control` that runs straight between its `times`."""
     import numpy as np
     from scipy.integrate import solve_ivp
 
     state = [*START, 0.0]
-    for mu in np.clip(signal, 0, 1):
-        flow = lambda _, x, mu=mu: [*slopes(*x[:3], mu, np.tanh), x[0]]  # noqa: E731
-        state = solve_ivp(flow, (0, HORIZON / WINDOWS), state, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
+    if "signal" in run:
+        times, values = np.linspace(0, HORIZON, WINDOWS + 1).repeat(2)[1:-1], np.repeat(run["signal"], 2)
+    else:
+        times, values = np.array(run["times"]), run["control"]
+
+    def flow(t: float, x: Any) -> list[Any]:
+        return [*slopes(*x[:3], np.clip(np.interp(t, times, values), 0, 1), np.tanh), x[0]]
+
+    for ends in itertools.pairwise(np.unique([0, *times, HORIZON])):
+        state = solve_ivp(flow, ends, state, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
     return state[3]
 
 
+def yapss_jobs() -> dict[str, Callable[[], dict[str, Any]]]:
+    import through_yapss
+
+    if not through_yapss.PYTHON:
+        return {}
+    run = functools.partial(through_yapss.run, "signal")
+    meshes = itertools.product(through_yapss.FAMILIES, YAPSS_SEGMENTS, YAPSS_DEGREES)
+    mesh = min(meshes, key=lambda mesh: cost_of(run(mesh)))
+    return {f"yapss, best mesh ({through_yapss.described(mesh)})": functools.partial(run, mesh), "yapss, doubling": run}
+
+
 def main() -> None:
-    rounds = [{name: in_own_process(__file__, name) for name in TOOLS} for _ in range(5)]
-    runs = {name: median_of([found[name] for found in rounds], "process_seconds") for name in TOOLS}
-    rows = [
-        [name, f"{cost_of(run['signal']):.6f}", run["process_seconds"], run["megabytes"]] for name, run in runs.items()
-    ]
+    jobs = {name: functools.partial(in_own_process, __file__, name) for name in TOOLS} | yapss_jobs()
+    rounds = [{name: job() for name, job in jobs.items()} for _ in range(5)]
+    runs = {name: median_of([found[name] for found in rounds], "process_seconds") for name in jobs}
+    rows = [[name, f"{cost_of(run):.6f}", run["process_seconds"], run["megabytes"]] for name, run in runs.items()]
     show(["tool", "re-simulated cost", "whole process, s (median of 5)", "peak MB"], rows)
-    quicker = min(runs[name]["process_seconds"] for name in ("rockit", "do-mpc"))
-    print(f"\nTime over the quicker peer's: {runs['epiopt']['process_seconds'] / quicker:.2f} (target: at most 1)")
+    quicker = min(runs[name]["process_seconds"] for name in runs if not name.startswith("epiopt"))
+    print(f"\nTime over the quickest peer's: {runs['epiopt']['process_seconds'] / quicker:.2f} (target: at most 1)")
 
 
 if __name__ == "__main__":

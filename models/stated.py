@@ -13,7 +13,7 @@ class Stated:
         """The problem as an `align*` environment, with its model's equations if it has a model. It needs amsmath.
 
         Returns:
-            The LaTeX source. T is the last time.
+            The LaTeX source. t_f is the last time.
         """
         return latex([*self._lines(), *headed("under", self._equations())], self._start_time)
 

@@ -16,6 +16,7 @@ from ...models.groups import UNBOUNDED, GroupedModel
 from ...models.model import Model
 from ...models.parameters import check_name
 from ...models.stated import Stated
+from ...models.typesetting.formulas import LAST
 from ...models.typesetting.lines import Line, bounded, by_key, text_of
 
 MAX_CONTROLS = 50
@@ -142,7 +143,7 @@ class Game(Stated):
         for k, (name, (low, high)) in enumerate(self.controls.items()):
             ends = end(low, -float("inf")), end(high, float("inf"))
             yield Line("by choosing" * (k == 0), bounded(name, *ends), "at every time, given what all others do")
-        yield Line("until", ["T", "=", text_of(self.horizon)])
+        yield Line("until", [LAST, "=", text_of(self.horizon)])
 
     @property
     def _free_names(self) -> Collection[str]:

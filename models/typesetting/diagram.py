@@ -12,6 +12,7 @@ from .formulas import split_name
 _MOST = 16  # compartments; with more, a row is harder to read than the equations
 _LABEL = 30  # characters of a rate; a longer one is numbered, and given below
 _LETTER, _BOX, _GAP, _RISE = 7.6, 36, 56, 34  # pixels: a letter's width, a box's height, between boxes, of an arc
+_SMALL = 14  # pixels, of a rate's letters
 _INK = "#333"
 
 
@@ -71,6 +72,7 @@ class _Canvas:
 
     def __init__(self, width: float) -> None:
         self.parts: list[str] = []
+        self.texts: list[str] = []  # drawn last, over any line that crosses them
         self.left, self.right, self.top, self.bottom = 0.0, width, -_BOX / 2, _BOX / 2
         self._spans: dict[int, list[tuple[float, float, int]]] = {-1: [], 1: []}
 
@@ -108,8 +110,9 @@ class _Canvas:
             f'<path d="M0 0l-9 -4v8z" fill="{_INK}" transform="translate({x:g} {y:g}) rotate({angle:g})"/>'
         )
 
-    def _text(self, x: float, y: float, text: str, size: int = 14) -> None:
-        self.parts.append(f'<text x="{x:g}" y="{y:g}" font-size="{size}">{_set(text)}</text>')
+    def _text(self, x: float, y: float, text: str, size: int = _SMALL) -> None:
+        halo = ' stroke="#fff" stroke-width="4" paint-order="stroke"' * (size == _SMALL)
+        self.texts.append(f'<text x="{x:g}" y="{y:g}" font-size="{size}"{halo}>{_set(text)}</text>')
         half = _LETTER * len(text) / 2
         self.left, self.right = min(self.left, x - half), max(self.right, x + half)
         self.top, self.bottom = min(self.top, y - size), max(self.bottom, y + 5)
@@ -121,4 +124,4 @@ class _Canvas:
         look = f'style="max-width:100%;min-width:{0.65 * width:.0f}px;background:#fff"'
         letters = 'font-family="serif" font-style="italic" text-anchor="middle"'
         label = f'role="img" aria-label="Flow diagram: {html.escape(words)}"'
-        return f"<svg {label} {frame} {look} {letters}>{''.join(self.parts)}</svg>"
+        return f"<svg {label} {frame} {look} {letters}>{''.join(self.parts + self.texts)}</svg>"

@@ -10,6 +10,7 @@ from ..expressions import ONE, Call, Name, Node, Number, Product, Sum
 from ..expressions.nodes import COMPARISONS
 from .notation import GREEK, Notation
 
+LAST = "t_f"  # and not T, which many a model has for the treated
 _FENCED = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}
 _EXTREMES = {"peak": "max", "trough": "min"}
 _OVER_DRAWS = {"expected": "E", "probability": "P"}
@@ -27,7 +28,7 @@ def split_name(name: str) -> tuple[str, list[str]]:
 
 
 class Typesetter:
-    """`start` is the first time, and T the last."""
+    """`start` is the first time, and `LAST` names the last."""
 
     def __init__(self, notation: Notation, start: float = 0.0) -> None:
         self.n, self.start = notation, start
@@ -131,12 +132,12 @@ class Typesetter:
         if function in _FENCED:
             return n.fenced(self.formula(first), _FENCED[function])
         if function == "integral":
-            sign = n.scripts(n.sign("integral"), self.number(self.start), n.letters("T"))
+            sign = n.scripts(n.sign("integral"), self.number(self.start), self.name(LAST))
             return n.row(sign, self._factor(first), n.sign(" "), n.upright("d"), n.letters("t"))
         if function in _EXTREMES:
             return n.row(n.scripts(n.upright(_EXTREMES[function]), n.letters("t")), n.sign(" "), self._factor(first))
         if function in ("initial", "final", "at"):
-            time = {"initial": self.number(self.start), "final": n.letters("T")}.get(function) or self.formula(
+            time = {"initial": self.number(self.start), "final": self.name(LAST)}.get(function) or self.formula(
                 arguments[1]
             )
             return n.row(

@@ -14,7 +14,7 @@ import numpy as np
 from ...models.compiled import Array, Kernel, column, compiled
 from ...models.dynamics import Dynamics
 from ...models.errors import SolveError
-from ...models.expressions import Expression
+from ...models.expressions import ZERO, Expression
 from ...models.integration.breakpoints import timing_names
 from ...models.integration.trajectory import Peak, Trajectory
 from ...models.results import Result, Table
@@ -107,6 +107,11 @@ class Solution(Result):
         slopes = kernel(np.vstack([plan.first, plan.path.on(mesh, [1.0])[:, 0]]))[0]
         with np.errstate(all="ignore"):
             values = self._sign * solve_linear(slopes.swapaxes(1, 2), iterate.costates[:, used])
+        for k, state in enumerate(states):  # The program holds an empty state still, and so does not know its worth.
+            if (own := plan.form.model.equations.get(state)) and own.tree == ZERO != self.problem.model.equations[
+                state
+            ].tree:
+                values[:, k] = np.nan
         return {"t": plan.form.true_times(mesh, plan.policy.design)} | dict(zip(states, values.T, strict=True))
 
     @property

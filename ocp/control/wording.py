@@ -8,13 +8,19 @@ from typing import TYPE_CHECKING
 
 from ...models.expressions import ZERO, Call, Constraint, Expression
 from ...models.expressions.nodes import total
+from ...models.typesetting.formulas import LAST
 from ...models.typesetting.lines import Line, bounded, headed, text_of
-from ..uncertainty.laws import Continuous, Uncertainty
+from ..uncertainty.laws import Continuous, Family, Uncertainty
 
 if TYPE_CHECKING:
     from .problem import Problem
 
 _LISTED = 8
+_LAWS = {
+    Family.NORMAL: "normal, with mean {:g} and standard deviation {:g}",
+    Family.LOGNORMAL: "its logarithm is normal, with mean {:g} and standard deviation {:g}",
+    Family.UNIFORM: "uniform from {:g} to {:g}",
+}
 
 
 def lines_of(problem: Problem) -> Iterator[Line]:
@@ -26,7 +32,7 @@ def lines_of(problem: Problem) -> Iterator[Line]:
     yield from headed("over", _choices(problem))
     yield from headed("subject to", _rules(problem))
     if not problem.free:
-        yield Line("until", ["T", "=", text_of(problem.start + problem.horizon)])
+        yield Line("until", [LAST, "=", text_of(problem.start + problem.horizon)])
     if problem.uncertainty is not None:
         yield from headed("not knowing", _laws(problem.uncertainty))
     if problem.reveal is not None:
@@ -52,7 +58,7 @@ def _choices(problem: Problem) -> Iterator[Line]:
         yield from (Line("", [part.format(name) for part in parts], note) for name, parts in each)
     if problem.free:
         ends = (problem.start + end for end in (problem.horizon.min, problem.horizon.max))
-        yield Line("", bounded("T", *ends), "the last time")
+        yield Line("", bounded(LAST, *ends), "the last time")
 
 
 def _rules(problem: Problem) -> Iterator[Line]:
@@ -73,7 +79,7 @@ def _rules(problem: Problem) -> Iterator[Line]:
 def _laws(uncertainty: Uncertainty) -> Iterator[Line]:
     for law in uncertainty._laws:
         if isinstance(law, Continuous):
-            yield Line("", [law.name], f"{law.family} with ({law.first:g}, {law.second:g})")
+            yield Line("", [law.name], _LAWS[law.family].format(law.first, law.second))
             continue
         names = [part for name in law.names[:_LISTED] for part in (",", name)][1:]
         if law.source or len(law.weights) > _LISTED:

@@ -28,9 +28,9 @@ from epiopt.models.typesetting.notation import Latex
         ("2.5e-7", r"2.5 \times 10^{- 7}"),
         ("v*(t > 5)", r"v\,[t > 5]"),
         ("not (a < b or c < d)", r"\lnot (a < b \lor c < d)"),
-        ("integral(v^2 + I)", r"\int_{0}^{T} (v^{2} + I)\,\mathrm{d} t"),
+        ("integral(v^2 + I)", r"\int_{0}^{t_{f}} (v^{2} + I)\,\mathrm{d} t"),
         ("probability(peak(I) <= 1) >= 0.9", r"\mathrm{P} [\operatorname{max}_{t}\,I \le 1] \ge 0.9"),
-        ("at(I, 30) + final(S*I)", r"I (30) + [S\,I] (T)"),
+        ("at(I, 30) + final(S*I)", r"I (30) + [S\,I] (t_{f})"),
     ],
 )
 def test_a_formula_is_set_as_a_paper_would(text, expected):
@@ -65,7 +65,7 @@ def test_models_and_problems_of_every_family_state_themselves():
     assert r"\frac{\mathrm{d} R}{\mathrm{d} t} = \gamma\,I" in model.to_latex()
     assert "<svg" in model._repr_html_() and "<math" in model._repr_html_()
     stated = {
-        r"\int_{5}^{T} v\,\mathrm{d} t \le 9": ocp.Problem(
+        r"\int_{5}^{t_{f}} v\,\mathrm{d} t \le 9": ocp.Problem(
             model, {"v": (0, 1)}, 50, None, "I", integral="v <= 9", start=5
         ),
         r"0 \le x \perp x - 1": complementarity.Problem({"x": (0, "inf")}, {"x": "x - 1"}),

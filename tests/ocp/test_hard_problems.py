@@ -82,3 +82,22 @@ def test_an_instability_that_no_open_loop_can_follow_is_named():
     model = models.Model({"x": "3*x + u"}, initial={"x": 1})
     with pytest.raises(SolveError, match="unstable"):
         ocp.solve(ocp.Problem(model, {"u": (-50, 50)}, 15, running_cost="x^2 + u^2", final="x == 1"))
+
+
+@pytest.mark.parametrize("latent", [False, True])
+def test_a_disease_that_is_absent_cannot_spoil_a_plan_to_keep_it_out(latent):
+    """Pulses of vaccine as in Shulgin, Stone and Agur, "Pulse vaccination strategy in the SIR epidemic model"."""
+    course = {"S -> E": "1800*I", "E -> I": 45} if latent else {"S -> I": "1800*I"}
+    rates = course | {"-> S": 0.02, "S ->": 0.02, "I ->": 100}
+    pulse = {"at": 0, "set": {"S": "(1 - p)*S"}}
+    model = models.Model(rates=rates, initial={"S": 0.06, "I": 0} | ({"E": 0} if latent else {}), events=[pulse])
+    rules = ["final(S) == initial(S)", "integral(S) <= 2/18"]
+    found = ocp.solve(ocp.Problem(model, design={"p": (0, 1), "S": (0, 1)}, horizon=2, minimize="p", constraints=rules))
+    after = 1 - (1 - 1 / 18) * 0.04 / -np.expm1(-0.04)
+    assert found.objective == pytest.approx(1 - after / (1 - (1 - after) * np.exp(-0.04)), rel=1e-5)
+    assert np.isnan(found.costates["I"]).all()
+
+
+def test_a_state_that_only_some_policies_fill_is_not_taken_to_stay_empty():
+    model = models.Model(equations={"x": "u*(u - 0.5)*(u - 1)"}, parameters={"u": 0}, initial={"x": 0})
+    assert ocp.solve(ocp.Problem(model, {"u": (0, 1)}, 1, 1, terminal_cost="x")).objective < -0.048

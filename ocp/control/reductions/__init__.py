@@ -18,6 +18,7 @@ from ..normal_form import NormalForm
 from ..plan import Policy
 from ..simulation import constant_plans, path_excess
 from .decades import in_logarithms
+from .empty import with_empty_states
 from .horizon import with_free_horizon
 from .implied import as_range, with_dormant, with_safe_quotients, with_signs, with_tame_guesses
 from .measures import Measures
@@ -51,7 +52,7 @@ class Reduction:
                 rule for rule, excess in zip(form.terms.path, worst, strict=True) if excess <= 0 and rule not in awake
             ]
             self.dormant = [rule for rule in idle if as_range(form, rule)]
-        signed = with_signs(form)
+        signed = with_signs(with_empty_states(form, plans))
         return in_logarithms(with_dormant(signed, self.dormant) if self.dormant else signed, plans)
 
     def pose(self, policy: Policy) -> Policy:

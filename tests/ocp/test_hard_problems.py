@@ -101,3 +101,10 @@ def test_a_disease_that_is_absent_cannot_spoil_a_plan_to_keep_it_out(latent):
 def test_a_state_that_only_some_policies_fill_is_not_taken_to_stay_empty():
     model = models.Model(equations={"x": "u*(u - 0.5)*(u - 1)"}, parameters={"u": 0}, initial={"x": 0})
     assert ocp.solve(ocp.Problem(model, {"u": (0, 1)}, 1, 1, terminal_cost="x")).objective < -0.048
+
+
+@pytest.mark.parametrize("rule", ["max(peak(x) - 1, peak(-x) - 5) <= 0", "min(trough(-x), 7 + final(x)) >= -1"])
+def test_a_limit_on_the_larger_of_two_measures_is_a_limit_on_each(rule):
+    found = ocp.solve(ocp.Problem(CART, design={"u": (0, 3)}, horizon=2, maximize="u", constraints=rule))
+    assert (found.objective, found.optimality) == (pytest.approx(0.5, rel=1e-5), "local")
+    assert found.shadow_prices[rule] == pytest.approx(0.5, rel=1e-3)

@@ -7,6 +7,7 @@ designed moment; else it is both.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -35,7 +36,7 @@ class Measures:
         self._names: dict[tuple[Node, int], Node] = {}
         self._ties: list[Constraint] = []
         caps = {rule: cap for rule in asked.constraints if (cap := as_path(rule))}
-        rules = [rule for rule in asked.constraints if rule not in caps]
+        rules = [part for rule in asked.constraints if rule not in caps for part in _apart(rule)]
         directions = self._trends([asked.objective, *(rule.excess for rule in rules)])
 
         key, (running, terminal) = asked.objective.key, separate(asked.objective.tree)
@@ -175,6 +176,16 @@ def separate(tree: Node) -> tuple[Node, Node]:
 
 def _has_measure(tree: Node) -> bool:
     return any(map(is_measure, tree.walk()))
+
+
+def _apart(rule: Constraint) -> list[Constraint]:
+    """A cap on a maximum, or a floor under a minimum, as one constraint on each of its parts. That has no kink."""
+    for field, extreme in (("left", "max"), ("right", "min")):
+        side = getattr(rule, field)
+        if isinstance(side.tree, Call) and side.tree.function == extreme and not rule.equality:
+            parts = (dataclasses.replace(rule, **{field: Expression.of(e, side.key)}) for e in side.tree.arguments)
+            return [each for part in parts for each in _apart(part)]
+    return [rule]
 
 
 def as_path(rule: Constraint) -> Constraint | None:

@@ -14,9 +14,10 @@ import scipy.stats  # noqa: F401
 from harness import in_own_process, show
 
 from epiopt import models, ocp
+from epiopt.ocp.uncertainty.finding import Finding
 from epiopt.ocp.uncertainty.posing import Posing
 from epiopt.ocp.uncertainty.sample import Sampler
-from epiopt.ocp.uncertainty.solve import Finding
+from epiopt.ocp.uncertainty.solve import solution_of
 
 WEEKS, CAP, LEVEL = 20, 0.05, 0.9
 LAWS = {
@@ -44,7 +45,7 @@ def ours(kind: str, draws: int, extras: bool) -> dict:
         found = Finding(Posing(problem, ocp.Method(draws=draws), ocp.solve), None, None)
         assert found.attempt.converged and all(check.passed for check in found.checks())
         seconds = time.process_time() - start
-        assert not extras or found.solution(problem, ocp.solve).status == "verified"
+        assert not extras or solution_of(problem, found, ocp.solve).status == "verified"
     return {"seconds": seconds, "extras": time.process_time() - start - seconds, "cost": found.attempt.cost}
 
 

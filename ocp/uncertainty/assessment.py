@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ...models.compiled import Array
-from ...models.expressions import Call, Name
+from ...models.expressions import Call, Name, Node
 from ...models.progress import progress
 from ...models.results import Check, Table
 from .course import Course
@@ -31,7 +31,7 @@ LEVELS = (0.05, 0.5, 0.95)
 ACCURACY = 1e-5  # of each measure, in draws that only judge a policy
 _PART, _ADAPTIVE_PART, _SOLVED_PART = 1024, 32, 32  # draws in a piece of work, of about a second each
 _TIMES = 100  # at which bands are drawn, at least
-_BANDED = 1024  # draws behind a band; more would not show
+_MEASURES = 64  # of a draw, for which those pieces are sized
 _BATCHES, _STUDENT = 20, 2.093  # for the interval of an objective that is not a mean, and their 95% quantile
 
 Piece = TypeVar("Piece")
@@ -68,14 +68,11 @@ def measure(
     accuracy: float = ACCURACY,
 ) -> tuple[Array, Array]:
     """Each draw's measures, and the paths of the peaks that are `banded`."""
-    size, choices = (
-        _PART if can_step(course) else _ADAPTIVE_PART,
-        np.broadcast_to(choices, (len(draws), choices.shape[-1])),
-    )
-    size = max(size // (1 + len(course.measures) // 64), 1)
-    parts = [
-        (course, choices[k : k + size], draws[k : k + size], list(banded), accuracy) for k in range(0, len(draws), size)
-    ]
+    # The more measures a draw has, the fewer draws fit in a piece of work.
+    size = max((_PART if can_step(course) else _ADAPTIVE_PART) // (1 + len(course.measures) // _MEASURES), 1)
+    choices = np.broadcast_to(choices, (len(draws), choices.shape[-1]))
+    pieces = [slice(k, k + size) for k in range(0, len(draws), size)]
+    parts = [(course, choices[piece], draws[piece], list(banded), accuracy) for piece in pieces]
     measures, paths = zip(*shared_out(_measure, parts, executor, what), strict=True)
     return np.concatenate(measures), np.concatenate(paths)
 
@@ -123,9 +120,9 @@ def spread(
     """The ranges are checked only if it is to be `ranged`."""
     model, structure = course.model, course.model.structure
     names = [*model.states, *model.output_names]
-    shown = {name: Name(name) for name in names}.items()
+    shown: list[tuple[str, Node]] = [(name, Name(name)) for name in names]
     if structure.axis.groups:  # A band is drawn for the population, and not for each group.
-        shown = {stem: Call("mean", (Name(stem),)) for stem in (*structure.equations, *structure.outputs)}.items()  # type: ignore[assignment]
+        shown = [(stem, Call("mean", (Name(stem),))) for stem in (*structure.equations, *structure.outputs)]
     ends = [(name, k) for name, pair in model.ranges.items() for k in (0, 1) if ranged and np.isfinite(pair[k])]
     lists = [
         [Call("final", (Name(name),)) for name in names],
@@ -144,9 +141,8 @@ def spread(
         found = {str(level): quantile(values, draws.weights, level).tolist() for level in LEVELS}
         quantiles[kind] = {name: {level: each[k] for level, each in found.items()} for k, name in enumerate(names)}
     bands: Table = {"t": wide.edges}
-    few = slice(_BANDED if np.ptp(draws.weights) == 0 and len(paths) > 4 * _BANDED else None)
     for k, (name, _) in enumerate(shown):
-        bands |= {f"{name} {level}": quantile(paths[few, k], draws.part(few).weights, level) for level in LEVELS}
+        bands |= {f"{name} {level}": quantile(paths[:, k], draws.weights, level) for level in LEVELS}
     limits = np.array([model.ranges[name][k] * (2 * k - 1) for name, k in ends])
     sizes = np.nanmax(np.abs(peaks[:, [names.index(name) for name, _ in ends]]), axis=0, initial=0)
     sizes = np.fmax(sizes, np.abs(extremes).max(axis=0))

@@ -1,8 +1,9 @@
-"""From a problem under uncertainty to its solution: search, confirm, and set the answer beside the nominal one."""
+"""The solution of a problem under uncertainty: what was found, in words and tables, and beside the nominal policy."""
 
 from __future__ import annotations
 
-import functools
+import dataclasses
+import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import Any
@@ -12,28 +13,21 @@ import numpy as np
 from ...models.errors import InputError, SolveError
 from ...models.expressions import Call, Constraint, Expression, Name, Number, Sum
 from ...models.progress import phase
-from ...models.results import Certificate, Check, Optimality, Table
+from ...models.results import Certificate, Optimality, Table
 from ...models.slips import instants
-from ..control.certificate import VIOLATION
 from ..control.methods import Method, ReducedSpace
 from ..control.problem import Problem
-from ..control.search.guesses import Guess, read_policy
 from ..nlp.program import OBSERVER
-from .assessment import spread
-from .certificate import certify, shadow_prices
-from .chances import Choice, levels_of, tuned
+from .certificate import shadow_prices
 from .comparison import Judge, information, nominal
+from .finding import Finding
 from .following import Following, policy_of
 from .goals import Verdict
-from .posing import Posing, Solve, choices_of
-from .search import search
+from .posing import Posing, Solve
 from .solution import RobustSolution
-from .task import Attempt
 
-_PERIODS, _DOUBLINGS = 24, 2  # for controls without windows
-_FINE = 1e-3  # of the objective: if halving their periods gains less, the controls' shape is settled
-_STATIONARY = 1e-5
-_EXACT = 1e-7
+_NAMED = 6  # of a draw's values, in a message
+_NOTABLE = 1e-3  # of its size: a miss of a constraint on a risk, in fresh draws, that is worth a warning
 
 
 def solve_uncertain(
@@ -48,218 +42,135 @@ def solve_uncertain(
             found = Finding(Posing(problem, method, solve, ranges), guess, executor)
             # Ranges seldom bind, so each becomes a constraint only once an answer has left it.
             if not (left := [rule for rule in found.ranges_left() if rule not in ranges]):
-                return found.solution(problem, solve)
+                return solution_of(problem, found, solve)
             ranges += tuple(left)
 
 
-class Finding:
-    """The best policy that is found, with its chances tuned if the draws are a sample."""
+def solution_of(problem: Problem, found: Finding, solve: Solve) -> RobustSolution:
+    posing, attempt, task = found.posing, found.attempt, found.attempt.task
+    sign, warnings = posing.asked.sign, [*instants(problem.model.structure, problem.formulas), *posing.sampler.warnings]
+    solution = RobustSolution(
+        problem=problem,
+        labels=problem.model.labels,
+        method=_ran(found),
+        _settings=found.method,
+        _solve=solve,
+        _policy=policy_of(task.course, attempt.mean),
+        _caps=_caps(posing),
+    )
+    if not found.feasible:
+        return dataclasses.replace(solution, warnings=tuple(warnings), failure=_failure(found))
+    with phase("verify"):
+        seen = None if posing.sampler.finite else found.judge.validate(attempt)
+    fresh, shown = (seen.verdict, seen.spread) if seen else (None, found.in_sample)
+    plan, nominal_tables = nominal(found.judge, warnings)
+    warnings += [*_cautions(found), *(_surprises(fresh, task.count) if fresh else ())]
+    try:
+        trajectory = Following(task.course).trajectory(attempt.mean, posing.sampler.mean)
+    except SolveError as error:
+        trajectory = None
+        warnings.append(f"The policy cannot be shown at the mean parameters. {error.message}")
+    return dataclasses.replace(
+        solution,
+        objective=sign * attempt.cost,
+        certificate=Certificate(found.checks(fresh)),
+        claim=_claim(found),
+        optimality=Optimality.LOCAL if found.optimal else Optimality.FEASIBLE,
+        holds=attempt.verdict.holds,
+        validation=seen.results(sign) if seen else None,
+        nominal=plan,
+        value_of_information=information(posing, attempt, found.executor),
+        quantiles=shown.quantiles,
+        warnings=tuple(warnings),
+        _trajectory=trajectory,
+        _prices=shadow_prices(attempt, found.choice.chances) if attempt.converged else None,
+        _details={"bands": shown.bands} | nominal_tables | _tables(found),
+        _judge=Judge(posing, task, None).rate,  # A result outlives its executor.
+    )
 
-    def __init__(self, posing: Posing, guess: Any, executor: Executor | None) -> None:
-        self.posing, self.method, self.executor = posing, posing.method, executor
-        asked, finite = posing.asked, posing.sampler.finite
-        periods = (asked.windows or self.method.intervals or _PERIODS) if asked.controls else 1
-        task, first = posing.task(periods), posing.first(periods)
-        if guess is not None:
-            edges = np.linspace(task.course.start, task.course.stop, periods + 1)
-            policy = (
-                guess.policy
-                if isinstance(guess, Guess)
-                else read_policy(asked.controls, "problem.guess", guess, edges, 0)
-            )
-            first = choices_of(
-                task.course, policy if isinstance(guess, Guess) else policy.with_design(first[task.course.timed :])
-            )
-        self.levels, own = levels_of(task), functools.partial(posing.own_choices, task.course)
-        self.choice, self.starts = search(task, self.method, self.levels, finite, first, guess is not None, own)
-        self.gain = 0.0 if asked.windows or not asked.controls else self._shorten_periods()
-        self.judge = Judge(posing, self.attempt.task, executor)
-        bounded = {output: level for output, level in self.levels.items() if level}
-        if bounded and self.feasible and not (finite or self.attempt.task.own.any()):
-            self.choice = tuned(self.choice, bounded, self.judge.count, self.judge.tuning)
 
-    @property
-    def attempt(self) -> Attempt:
-        return self.choice.attempt
+def _claim(found: Finding) -> str:
+    count = found.attempt.task.count
+    draws = f"all {count} draws" if found.posing.sampler.finite else f"a sample of {count} draws"
+    if not found.optimal:
+        return f"A feasible policy for {draws}, the best that was found; not shown to be a local optimum."
+    best = f", the best of {found.starts} starts; not proven global" * (found.starts > 1)
+    return f"A local optimum for {draws}{best}."
 
-    @property
-    def feasible(self) -> bool:
-        return self.choice.rank[0] <= VIOLATION
 
-    def _shorten_periods(self) -> float:
-        """Halve them until that gains little. The last gain, relative to the objective."""
-        gain = np.inf
-        for _ in range(_DOUBLINGS * self.method.refine):
-            coarse, course = self.attempt, self.attempt.task.course
-            if gain <= _FINE or not coarse.converged or 2 * course.periods > self.method.max_intervals:
-                break
-            controls = coarse.choices[:, : course.timed].reshape(len(coarse.choices), course.periods, -1)
-            choices = np.hstack(
-                [np.repeat(controls, 2, axis=1).reshape(len(controls), -1), coarse.choices[:, course.timed :]]
-            )
-            finer = Choice(self.posing.task(2 * course.periods).tried(choices), self.choice.chances).again({}, "near")
-            if not finer.attempt.converged:
-                break
-            self.choice, gain = finer, (coarse.cost - finer.attempt.cost) / coarse.size
-        return max(gain, 0.0)
+def _failure(found: Finding) -> tuple[str, str]:
+    attempt, verdict = found.attempt, found.attempt.verdict
 
-    @functools.cached_property
-    def in_sample(self) -> Any:
-        with phase("verify"):
-            return spread(
-                self.attempt.task.course,
-                self.attempt.choices,
-                self.attempt.task.draws,
-                self.executor,
-                _EXACT,
-                ranged=True,
-            )
-
-    def ranges_left(self) -> Iterator[Constraint]:
-        for name, upper in self.in_sample.left if self.feasible else ():
-            value, end = Expression.of(Name(name)), Expression.of(Number(self.posing.asked.model.ranges[name][upper]))
-            text = f"range {name} {'<=' if upper else '>='} {end.tree.value:g}"  # type: ignore[attr-defined]
-            yield Constraint(text, *((value, end) if upper else (end, value)), False)
-
-    def checks(self, fresh: Verdict | None = None) -> tuple[Check, ...]:
-        attempt = self.attempt
-        with phase("verify"):
-            found = (*certify(self.posing.asked, attempt, fresh), self.in_sample.ranges)
-        if not attempt.converged:
-            return found
-        error, detail = (
-            abs(attempt.cost - attempt.claimed) / attempt.size,
-            f"{attempt.cost:.9g} simulated, {attempt.claimed:.9g} claimed",
-        )
-        return (
-            Check("objective", error, self.method.tolerance, detail),
-            Check("stationarity", attempt.stationarity, _STATIONARY),
-            *found,
-        )
-
-    def solution(self, problem: Problem, solve: Solve) -> RobustSolution:
-        posing, attempt, task, sign = self.posing, self.attempt, self.attempt.task, self.posing.asked.sign
-        fields: dict[str, Any] = {
-            "problem": problem,
-            "labels": problem.model.labels,
-            "_settings": self.method,
-            "_solve": solve,
-        }
-        fields |= {"method": self._ran(), "_policy": policy_of(task.course, attempt.mean), "_caps": _caps(posing)}
-        warnings = [*instants(problem.model.structure, problem.formulas), *posing.sampler.warnings]
-        if not self.feasible:
-            return RobustSolution(**fields, warnings=tuple(warnings), failure=self._failure())
-        with phase("verify"):
-            seen = self.judge.validate(attempt) if not posing.sampler.finite else None
-        fresh, shown = (seen.verdict, seen.spread) if seen else (None, self.in_sample)
-        plan, bands = nominal(self.judge, warnings)
-        warnings += self._cautions(fresh)
-        try:
-            trajectory = Following(task.course).trajectory(attempt.mean, posing.sampler.mean)
-        except SolveError as error:
-            trajectory = None
-            warnings.append(f"The policy cannot be shown at the mean parameters. {error.message}")
-        return RobustSolution(
-            **fields,
-            objective=sign * attempt.cost,
-            certificate=Certificate(self.checks(fresh)),
-            claim=self._claim(),
-            optimality=Optimality.LOCAL if self._optimal else Optimality.FEASIBLE,
-            holds=attempt.verdict.holds,
-            validation=seen.results(sign) if seen else None,
-            nominal=plan,
-            value_of_information=information(posing, attempt, self.executor),
-            quantiles=shown.quantiles,
-            warnings=tuple(warnings),
-            _trajectory=trajectory,
-            _prices=shadow_prices(attempt, self.choice.chances) if attempt.converged else None,
-            _details={"bands": shown.bands} | bands | self._tables(),
-            _judge=self.judge.rate,
-        )
-
-    @property
-    def _optimal(self) -> bool:
-        return self.attempt.converged and self.gain <= _FINE
-
-    def _claim(self) -> str:
-        count = self.attempt.task.count
-        draws = f"all {count} draws" if self.posing.sampler.finite else f"a sample of {count} draws"
-        if not self._optimal:
-            return f"A feasible policy for {draws}, the best that was found; not shown to be a local optimum."
-        best = f", the best of {self.starts} starts; not proven global" * (self.starts > 1)
-        return f"A local optimum for {draws}{best}."
-
-    def _failure(self) -> tuple[str, str]:
-        attempt, verdict = self.attempt, self.attempt.verdict
-        lost = ~np.isfinite(verdict.outputs[:, 0] + attempt.values.sum(axis=1))
-        if lost.any() or not verdict.goals.rules:
-            return (
-                "unsolved",
-                f"No policy was found: the model or the objective is undefined in {self._named(lost.argmax())}.",
-            )
-        rule = int(verdict.excess.max(axis=0).argmax())
-        draw, text = int(verdict.bare_excess[:, rule].argmax()), verdict.goals.rules[rule].text
-        nearest = f"In the nearest, ({text}) holds in {verdict.holds[text]:.1%} of the draws, "
-        nearest += f"and is worst in {self._named(draw)}."
-        if attempt.infeasible:
-            return "infeasible", f"No feasible policy was found from {self.starts} starts. {nearest}"
-        return "unsolved", f"No feasible policy was reached: {attempt.message}. {nearest}"
-
-    def _named(self, draw: Any) -> str:
-        pairs = zip(self.posing.sampler.names[:6], self.attempt.task.draws.values[draw], strict=False)
+    def named(draw: np.intp) -> str:
+        pairs = zip(found.posing.sampler.names[:_NAMED], attempt.task.draws.values[draw], strict=False)
         return "the draw " + ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
 
-    def _cautions(self, fresh: Verdict | None) -> Iterator[str]:
-        asked, attempt = self.posing.asked, self.attempt
-        if attempt.message:
-            yield f"The solver stopped short: {attempt.message}."
-        if asked.controls and not asked.windows:
-            gained = f", and the last halving of them gained {self.gain:.1g} of the objective" * bool(
-                np.isfinite(self.gain)
+    lost = ~np.isfinite(verdict.outputs[:, 0] + attempt.values.sum(axis=1))
+    if lost.any() or not verdict.goals.rules:
+        return "unsolved", f"No policy was found: the model or the objective is undefined in {named(lost.argmax())}."
+    rule = int(verdict.excess.max(axis=0).argmax())
+    worst, text = named(verdict.bare_excess[:, rule].argmax()), verdict.goals.rules[rule].text
+    nearest = f"In the nearest, ({text}) holds in {verdict.holds[text]:.1%} of the draws, and is worst in {worst}."
+    if attempt.infeasible:
+        return "infeasible", f"No feasible policy was found from {found.starts} starts. {nearest}"
+    return "unsolved", f"No feasible policy was reached: {attempt.message}. {nearest}"
+
+
+def _cautions(found: Finding) -> Iterator[str]:
+    asked, attempt = found.posing.asked, found.attempt
+    if attempt.message:
+        yield f"The solver stopped short: {attempt.message}."
+    if asked.controls and not asked.windows:
+        gained = f", and the last halving of them gained {found.gain:.1g} of the objective"
+        yield f"The controls hold still in {attempt.task.course.periods} periods{gained * math.isfinite(found.gain)}."
+    if found.method.bound:
+        yield "No bound is given: none can be proven under uncertainty."
+
+
+def _surprises(fresh: Verdict, chosen_on: int) -> Iterator[str]:
+    """What the fresh draws show that the sample did not."""
+    if lost := int((~np.isfinite(fresh.outputs).all(axis=1)).sum()):
+        yield f"The model or a goal is undefined in {lost} of the fresh draws; they count as breaking the constraints."
+    for rule, bare, miss in zip(fresh.goals.rules, fresh.goals.bare_rules, fresh.excess.max(axis=0), strict=True):
+        if rule.excess == bare.excess and miss > fresh.slack:
+            yield (
+                f"({rule.text}) holds in the {chosen_on} draws that the policy was chosen on, and in "
+                f"{fresh.holds[rule.text]:.1%} of fresh ones. To set that share, use probability(...)."
             )
-            yield f"The controls hold still in {attempt.task.course.periods} periods{gained}."
-        if self.method.bound:
-            yield "No bound is given: none can be proven under uncertainty."
-        for k, rule in enumerate(fresh.goals.rules if fresh else ()):
-            if fresh and fresh.excess[:, k].max() > fresh.slack and rule.excess == fresh.goals.bare_rules[k].excess:
-                yield (
-                    f"({rule.text}) holds in the {attempt.task.count} draws that the policy was chosen on, and in "
-                    f"{fresh.holds[rule.text]:.1%} of fresh ones. To set that share, use probability(...)."
-                )
-            elif fresh and fresh.excess[:, k].max() > 100 * fresh.slack:
-                yield f"On fresh draws, ({rule.text}) is missed by {fresh.excess[:, k].max():.2%} of its size."
+        elif miss > _NOTABLE:
+            yield f"On fresh draws, ({rule.text}) is missed by {miss:.2%} of its size."
 
-    def _ran(self) -> dict[str, Any]:
-        task = self.attempt.task
-        ran = {
-            "name": ReducedSpace.name,
-            "solver": task.solver.name,
-            "tolerance": task.tolerance,
-            "seed": self.method.seed,
-        }
-        ran |= {"intervals": task.course.periods, "control_degree": 0, "draws": task.count, "starts": self.starts}
-        bounds = {}
-        for risk in task.goals.risks:
-            if (chance := self.choice.chances.get(risk.output)) and chance.shift:
-                left, right = (Expression.of(side) for side in risk.node.arguments[0].children)
-                for side, sign in ((left, 1), (right, -1)):
-                    if isinstance(side.tree, Number) or (
-                        isinstance(side.tree, Name) and side.text in self.posing.known
-                    ):
-                        bounds[f"{left.text} <= {right.text}"] = side.value(self.posing.known) + sign * chance.shift
-        return ran | ({"bounds_used": bounds} if bounds else {})
 
-    def _tables(self) -> dict[str, Table]:
-        attempt, task, course = self.attempt, self.attempt.task, self.attempt.task.course
-        draws: Table = {"draw": np.arange(1, task.count + 1), "weight": task.draws.weights}
-        draws |= dict(zip(self.posing.sampler.names, task.draws.values.T, strict=True))
-        draws |= {str(measure): values for measure, values in zip(course.measures, attempt.values.T, strict=False)}
-        if not task.own.any():
-            return {"draws": draws}
-        times = np.linspace(course.start, course.stop, course.periods + 1)[:-1]
-        controls: Table = {"t": np.tile(times, task.count), "draw": np.repeat(draws["draw"], course.periods)}
-        values = attempt.choices[:, : course.timed].reshape(-1, len(course.controls))
-        return {"draws": draws, "controls": controls | dict(zip(course.controls, values.T, strict=True))}
+def _ran(found: Finding) -> dict[str, Any]:
+    task, known = found.attempt.task, found.posing.known
+    ran = {
+        "name": ReducedSpace.name,
+        "solver": task.solver.name,
+        "tolerance": task.tolerance,
+        "seed": found.method.seed,
+    }
+    ran |= {"intervals": task.course.periods, "control_degree": 0, "draws": task.count, "starts": found.starts}
+    bounds = {}
+    for risk in task.goals.risks:
+        if (chance := found.choice.chances.get(risk.output)) and chance.shift:
+            left, right = map(Expression.of, risk.node.arguments[0].children)
+            for side, sign in ((left, 1), (right, -1)):
+                if isinstance(side.tree, Number) or side.text in known:
+                    bounds[f"{left.text} <= {right.text}"] = side.value(known) + sign * chance.shift
+    return ran | ({"bounds_used": bounds} if bounds else {})
+
+
+def _tables(found: Finding) -> dict[str, Table]:
+    attempt, task, course = found.attempt, found.attempt.task, found.attempt.task.course
+    draws: Table = {"draw": np.arange(1, task.count + 1), "weight": task.draws.weights}
+    draws |= dict(zip(found.posing.sampler.names, task.draws.values.T, strict=True))
+    draws |= {str(measure): values for measure, values in zip(course.measures, attempt.values.T, strict=False)}
+    if not task.own.any():
+        return {"draws": draws}
+    times = np.linspace(course.start, course.stop, course.periods + 1)[:-1]
+    controls: Table = {"t": np.tile(times, task.count), "draw": np.repeat(draws["draw"], course.periods)}
+    values = attempt.choices[:, : course.timed].reshape(-1, len(course.controls))
+    return {"draws": draws, "controls": controls | dict(zip(course.controls, values.T, strict=True))}
 
 
 def _caps(posing: Posing) -> dict[str, list[float]]:

@@ -17,7 +17,7 @@ from .goals import Goals, Verdict, judge
 from .sample import Draws
 from .stepping import Stepping
 
-_EXACT = 1e-7  # of each measure: a tenth of what the certificate allows a constraint
+EXACT = 1e-7  # of each measure: a tenth of what the certificate allows a constraint
 _FLOOR = 1e-6  # of its size under a middling policy: the least size of a measure
 
 
@@ -66,7 +66,7 @@ class Task:
         sizes = np.maximum(self.course.sizes(values)[: len(self.middling)], floor * self.middling)
         return np.where(sizes > 0, sizes, 1.0)
 
-    def tried(self, choices: Array, like: Integrator | None = None, tolerance: float = _EXACT) -> Attempt:
+    def tried(self, choices: Array, like: Integrator | None = None, tolerance: float = EXACT) -> Attempt:
         """What these choices really do. The steps start from those that served for choices `like` them."""
         choices = self.spread(choices)
         substeps = max(like.substeps // 2, 1) if isinstance(like, Stepping) else 1

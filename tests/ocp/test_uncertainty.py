@@ -1,5 +1,6 @@
 import dataclasses
 import math
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from statistics import NormalDist
 
@@ -12,10 +13,10 @@ from scipy.optimize import brentq, minimize_scalar
 import epiopt
 from epiopt import InputError, models, ocp
 from epiopt.ocp.uncertainty.certificate import certify
+from epiopt.ocp.uncertainty.finding import Finding
 from epiopt.ocp.uncertainty.following import Following
 from epiopt.ocp.uncertainty.goals import cvar, quantile
 from epiopt.ocp.uncertainty.posing import Posing
-from epiopt.ocp.uncertainty.solve import Finding
 from epiopt.ocp.uncertainty.stepping import Stepping
 
 BETAS, WEIGHTS = np.array([0.3, 0.36, 0.45, 0.6]), np.array([0.1, 0.4, 0.3, 0.2])
@@ -148,6 +149,7 @@ def test_the_numbers_do_not_depend_on_the_workers():
     with ThreadPoolExecutor(3) as pool:
         alone, shared = ocp.solve(problem, method), ocp.solve(problem, method, executor=pool)
     assert (alone.validation, alone.value_of_information) == (shared.validation, shared.value_of_information)
+    assert pickle.loads(pickle.dumps(shared)).nominal == alone.nominal
     low, high = alone.validation["interval"]
     assert low < 1 + 4 / 3 < high
 

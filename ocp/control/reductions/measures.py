@@ -180,12 +180,14 @@ def _has_measure(tree: Node) -> bool:
 
 def _apart(rule: Constraint) -> list[Constraint]:
     """A cap on a maximum, or a floor under a minimum, as one constraint on each of its parts. That has no kink."""
-    for field, extreme in (("left", "max"), ("right", "min")):
-        side = getattr(rule, field)
-        if isinstance(side.tree, Call) and side.tree.function == extreme and not rule.equality:
-            parts = (dataclasses.replace(rule, **{field: Expression.of(e, side.key)}) for e in side.tree.arguments)
-            return [each for part in parts for each in _apart(part)]
-    return [rule]
+    left, right = rule.left, rule.right
+    if isinstance(left.tree, Call) and left.tree.function == "max" and not rule.equality:
+        parts = [dataclasses.replace(rule, left=Expression.of(part, left.key)) for part in left.tree.arguments]
+    elif isinstance(right.tree, Call) and right.tree.function == "min" and not rule.equality:
+        parts = [dataclasses.replace(rule, right=Expression.of(part, right.key)) for part in right.tree.arguments]
+    else:
+        return [rule]
+    return [each for part in parts for each in _apart(part)]
 
 
 def as_path(rule: Constraint) -> Constraint | None:

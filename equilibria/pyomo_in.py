@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -22,10 +22,20 @@ from .pyomo_program import FEASIBILITY, STATIONARITY, PyomoProgram, is_met
 from .pyomo_reader import Reading
 from .pyomo_results import load_into, results_of
 
+if TYPE_CHECKING:
+    from pyomo.core.base.block import BlockData
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PyomoSolution(Result):
-    """By Pyomo's names. A dual is the derivative of the optimal objective with respect to the constraint's bound."""
+    """The answer to a Pyomo model, by Pyomo's names. Its table is "values".
+
+    Attributes:
+        objective: None if the model has none.
+        values: Of each variable.
+        duals: For each constraint, the derivative of the optimal objective with respect to its bound.
+        reduced_costs: The same for each variable's bound.
+    """
 
     task: ClassVar[str] = "complementarity"
 
@@ -42,15 +52,22 @@ class PyomoSolution(Result):
         return {"values": {"variable": list(self.values), "value": list(self.values.values())}}
 
 
-def solve(model: Any, solver: str | Solver = "ipopt", *, load: bool = True, strict: bool = True) -> PyomoSolution:
+def solve(model: BlockData, solver: str | Solver = "ipopt", *, load: bool = True, strict: bool = True) -> PyomoSolution:
     """Solve a concrete Pyomo model.
 
     Args:
         model: A model or a block.
         solver: A back end's name, or a `Solver`.
-        load: Whether a verified answer's values go into the model, and its multipliers into the import suffixes
-            `dual`, `rc`, `ipopt_zL_out` and `ipopt_zU_out` where it has them. A failure leaves it as it was.
-        strict: Whether an answer that is not verified raises `SolveError`.
+        load: Whether a verified answer's values go into the model, and its multipliers into the import suffixes `dual`,
+            `rc`, `ipopt_zL_out` and `ipopt_zU_out` where it has them. A failure leaves it as it was.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The values and the multipliers.
+
+    Raises:
+        InputError: If the model has a part that epiopt cannot read, or the solver does not suit it.
+        SolveError: If no answer is verified, unless `strict` is false.
     """
     found, reading = answer(model, solver)
     if found.status != "verified" and strict:

@@ -133,7 +133,7 @@ def printed_numbers(found: Mapping[str, Equilibrium]) -> Iterator[tuple[str, str
                 else:
                     pair = who, who if who in here.groups else who[0]
                     what = "peak difference"
-                    ours = peak_difference(found["permissive"], here, name, pair, lowest=name == "alpha")
+                    ours = float(peak_difference(found["permissive"], here, name, pair, lowest=name == "alpha"))
                 yield scenario, f"{what} of {name}, {who}{unit}", printed, factor * ours, within
         if scenario in _SPANS:
             yield scenario, "peak time span (days)", _SPANS[scenario], peak_time_span(here), 0.25

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...models.compiled import Array
 from ...models.errors import InputError, table
@@ -24,7 +25,15 @@ _MAX_FAILURES = 20
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Batch(Result):
-    """One solution for each point. The arrays have the shape of the `parameters`; an unsolved point holds NaN."""
+    """One solution for each point. The arrays have the shape of the `parameters`; an unsolved point holds NaN.
+
+    Its table is "solutions".
+
+    Attributes:
+        parameters: The values that were given, broadcast together.
+        values: Each variable's value.
+        residuals: The natural residual at each point.
+    """
 
     task: ClassVar[str] = "complementarity"
 
@@ -38,11 +47,24 @@ class Batch(Result):
 
 
 def solve_many(
-    problem: Problem, parameters: Mapping[str, Any], method: Method | None = None, *, strict: bool = True
+    problem: Problem, parameters: Mapping[str, ArrayLike], method: Method | None = None, *, strict: bool = True
 ) -> Batch:
     """Solve for arrays of parameter values, which are broadcast together. Each point's residual is checked.
 
     Where Newton's method fails from the problem's start it starts from a solved neighbour, and then `method` is used.
+
+    Args:
+        problem: A problem with nothing to minimize.
+        parameters: Values for some of its parameters. The others keep theirs.
+        method: The tolerance of every point, and the method for the hard ones.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        One solution at each point; there may be others.
+
+    Raises:
+        InputError: If the problem is an MPEC, a parameter is unknown, or the shapes do not fit together.
+        SolveError: If any point is not solved, unless `strict` is false.
     """
     watch, method, system = Stopwatch(), method or Method(), System(problem)
     if problem.minimize:

@@ -4,40 +4,62 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
+from ...models.accepted import BoundsLike, Comparisons, Formula
 from ...models.bounds import Bounds
 from ...models.errors import InputError, choice, count, number, table, unknown
 from ...models.expressions import Constraint, Expression, in_order
+from ...models.frozen import Frozen
 from ...models.parameters import check_name
 from ...models.stated import Stated
 from ...models.typesetting.lines import Line, bounded, headed
 from ...ocp.solvers.catalogue import Solver
 
 MAX_VARIABLES = 2000
+_EMPTY: Frozen[str, float] = Frozen()
 FORMULATIONS = ("penalty", "fischer-burmeister", "scholtes")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Problem(Stated):
-    """Find `variables` within their bounds such that each one's function in `conditions` is >= 0 at its lower bound,
-    <= 0 at its upper bound, and 0 between.
+    """A mixed complementarity problem or, with `minimize`, an MPEC.
 
-    With `minimize` it is an MPEC, which may have `constraints`, and variables without a condition. `definitions`
-    names expressions for use in the others. `initial` is where to start.
+    Find `variables` within their bounds such that each one's function in `conditions` is >= 0 at its lower bound, <= 0
+    at its upper bound, and 0 between.
+
+    Args:
+        variables: The bounds of each.
+        conditions: Each variable's function. Only a fixed variable, or one of an MPEC, may have none.
+        minimize: The objective of an MPEC.
+        constraints: Further constraints of an MPEC.
+        parameters: Numbers for the other names in the formulas.
+        definitions: Named expressions, for use in the others.
+        initial: Where to start, for any of the variables.
+
+    Raises:
+        InputError: If a formula or a bound is bad, a condition is missing, or a name is given twice or never used.
     """
 
-    variables: Mapping[str, Any]
-    conditions: Mapping[str, Any]
-    minimize: Any = None
-    constraints: Any = ()
-    parameters: Mapping[str, float] = field(default_factory=dict)
-    definitions: Mapping[str, Any] = field(default_factory=dict)
-    initial: Mapping[str, float] = field(default_factory=dict)
+    variables: Mapping[str, Bounds]
+    conditions: Mapping[str, Expression]
+    minimize: Expression | None
+    constraints: tuple[Constraint, ...]
+    parameters: Mapping[str, float]
+    definitions: Mapping[str, Expression]
+    initial: Mapping[str, float]
 
-    def __post_init__(self) -> None:
-        fields, given = vars(self), table("problem.variables", self.variables)
+    def __init__(
+        self,
+        variables: Mapping[str, BoundsLike],
+        conditions: Mapping[str, Formula],
+        minimize: Formula | None = None,
+        constraints: Comparisons = (),
+        parameters: Mapping[str, float] = _EMPTY,
+        definitions: Mapping[str, Formula] = _EMPTY,
+        initial: Mapping[str, float] = _EMPTY,
+    ) -> None:
+        fields, given = vars(self), table("problem.variables", variables)
         if not 1 <= len(given) <= MAX_VARIABLES:
             raise InputError("problem.variables", f"expected from 1 to {MAX_VARIABLES} variables, got {len(given)}.")
         fields["variables"] = {
@@ -46,19 +68,18 @@ class Problem(Stated):
         }
         fields["conditions"] = {
             choice(key := f"problem.conditions.{name}", "variable", name, given): Expression.read(key, source)
-            for name, source in table("problem.conditions", self.conditions).items()
+            for name, source in table("problem.conditions", conditions).items()
         }
-        named = table("problem.definitions", self.definitions).items()
+        named = table("problem.definitions", definitions).items()
         fields["definitions"] = in_order(
             {check_name(key := f"problem.definitions.{n}", n): Expression.read(key, source) for n, source in named}
         )
-        fields["constraints"] = Constraint.read_all("problem.constraints", self.constraints)
-        fields["parameters"] = {
-            n: number(f"parameters.{n}", v) for n, v in table("parameters", self.parameters).items()
-        }
-        fields["initial"] = {n: number(f"initial.{n}", v) for n, v in table("initial", self.initial, given).items()}
-        if self.minimize is not None:
-            fields["minimize"] = Expression.read("problem.minimize", self.minimize)
+        fields["constraints"] = Constraint.read_all("problem.constraints", constraints)
+        fields["parameters"] = {n: number(f"parameters.{n}", v) for n, v in table("parameters", parameters).items()}
+        fields["initial"] = {n: number(f"initial.{n}", v) for n, v in table("initial", initial, given).items()}
+        fields["minimize"] = None
+        if minimize is not None:
+            fields["minimize"] = Expression.read("problem.minimize", minimize)
         elif self.constraints:
             raise InputError(
                 "problem.constraints", "constraints need an objective; give minimize too, 0 if you have none."
@@ -80,6 +101,18 @@ class Problem(Stated):
             raise InputError(error.key, f"{error.reason} Nothing uses this name.")
 
     def with_parameters(self, values: Mapping[str, float] | None = None, /, **more: float) -> Problem:
+        """The same problem with other values for some parameters.
+
+        Args:
+            values: The new numbers, by name.
+            **more: The same, as keywords.
+
+        Returns:
+            A copy.
+
+        Raises:
+            InputError: If the problem has no such parameter, or a value is not a number.
+        """
         given, problem = table("parameters", {**(values or {}), **more}, self.parameters), copy.copy(self)
         vars(problem)["parameters"] = {**self.parameters, **{n: number(f"parameters.{n}", v) for n, v in given.items()}}
         return problem
@@ -104,10 +137,17 @@ class Problem(Stated):
 
 @dataclass(frozen=True)
 class Method:
-    """`name` is "penalty", "fischer-burmeister" or "scholtes"; "branches" for an MPEC; or "auto", to try them in turn.
+    """How a complementarity problem is solved.
 
-    The solver "newton" is a semismooth Newton method with no NLP. `tolerance` bounds the natural residual, in which
-    each function counts relative to the size of its terms. Up to `starts` starts are tried, drawn with `seed`.
+    Args:
+        name: "penalty", "fischer-burmeister" or "scholtes"; "branches" for an MPEC; or "auto", to try them in turn.
+        solver: A back end's name, or a `Solver`. "newton" is a semismooth Newton method with no NLP.
+        tolerance: The bound on the natural residual, in which each function counts relative to the size of its terms.
+        starts: The most starts that are tried.
+        seed: Of the random starts.
+
+    Raises:
+        InputError: If a name is unknown, the solver is not installed, or a number is out of range.
     """
 
     name: str = "auto"

@@ -26,9 +26,13 @@ _SOLVED_TO = 1e-3  # an NLP's errors are absolute, so in an MPEC a variable coun
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solutions(Result):
-    """`solutions` holds each one's variables by name. One that ends a continuum has `continuum` true in the same place.
+    """The solutions of a complementarity problem, or the one best point of an MPEC. Its table is "solutions".
 
-    `complete` is true only if it is proven that there are no others. An MPEC has one solution and its `objective`.
+    Attributes:
+        solutions: Each one's variables by name.
+        continuum: For each solution, whether it is an end of a continuum.
+        complete: True only if it is proven that there are no others.
+        objective: That of an MPEC; otherwise None.
     """
 
     task: ClassVar[str] = "complementarity"
@@ -63,9 +67,21 @@ def solve(
     warm: Solutions | Mapping[str, float] | None = None,
     strict: bool = True,
 ) -> Solutions:
-    """One solution, `all` of them, or the best of an MPEC. `warm` is a solution of a nearby problem, to start from.
+    """One solution, all of them, or the best of an MPEC.
 
-    Without a verified answer this raises `SolveError`, which holds the nearest point; `strict=False` returns that.
+    Args:
+        problem: The problem.
+        method: By default the formulations are tried in turn.
+        all: Whether to search for every solution. Not for an MPEC.
+        warm: A solution of a nearby problem, or values of some variables, to start from.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The solutions, and whether the list is proven complete.
+
+    Raises:
+        InputError: If a formula has an unknown name, or `all` or the method does not suit the problem.
+        SolveError: If no answer is verified, unless `strict` is false. It holds the nearest point.
     """
     watch, method, system = Stopwatch(), method or Method(), System(problem)
     if not isinstance(all, bool) or (all and problem.minimize):

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...models.accepted import BoundsLike
 from ...models.compiled import Array
 from ...models.errors import InputError, count, number, positive
 from ...models.expressions import Expression, Name
@@ -34,7 +35,19 @@ _SAMPLES = 8000
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Cycle(Result):
-    """A periodic orbit. `multiplier` is the modulus of the largest of the non-trivial `multipliers`."""
+    """A periodic orbit. Its tables are "orbit" and, where there are any, "cycles" and "portrait".
+
+    Attributes:
+        period: Its length in time.
+        multiplier: The modulus of the largest of the `multipliers`. Below 1 the orbit is stable.
+        multipliers: The non-trivial Floquet multipliers.
+        minimum: Of each state and output over the orbit.
+        maximum: Likewise.
+        states: The model's states.
+        points: With `vary`, the special points on the branch of cycles.
+        curves: With `vary`, the branch's type and why each end is one.
+        steady_state: Where the model settles instead, if it does. The status is then "unsolved".
+    """
 
     task: ClassVar[str] = "cycle"
     period: float = np.nan
@@ -65,7 +78,7 @@ class _NoCycle(Exception):
 
 def cycle(
     model: Model,
-    vary: Mapping[str, Any] | None = None,
+    vary: Mapping[str, BoundsLike] | None = None,
     *,
     period: float | None = None,
     step: float = 0.04,
@@ -75,10 +88,25 @@ def cycle(
     seed: int = 0,
     strict: bool = True,
 ) -> Cycle:
-    """The cycle that the initial state settles on and, with `vary = {name: range}`, the branch of cycles through it.
+    """The cycle that the initial state settles on and, with `vary`, the branch of cycles through it.
 
-    If time drives the equations, `period` is the time after which they repeat; by default it is read from them. `step`
-    and `steps` limit the continuation, and `tolerance` bounds the orbit's relative error.
+    Args:
+        model: A model without events.
+        vary: One parameter and its finite range. The equations may then not change with time.
+        period: If time drives the equations, the time after which they repeat; by default it is read from them.
+        step: The longest step of the continuation, where the range and each state's size count as 1.
+        steps: The most steps each way.
+        solver: Only "newton".
+        tolerance: The bound on the orbit's relative error.
+        seed: Taken as by the other verbs; nothing here is random.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The orbit, with its period and its multipliers.
+
+    Raises:
+        InputError: If the model has events or starts outside its ranges, or `vary` or `period` does not suit it.
+        SolveError: If the model settles on no cycle or a check fails, unless `strict` is false.
     """
     watch = Stopwatch()
     require_newton(solver)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...models.accepted import BoundsLike
 from ...models.compiled import Array
 from ...models.errors import InputError, count, number, shown
 from ...models.model import Model
@@ -28,7 +29,16 @@ _CURVES = {"steady": "A branch of steady states", "LP": "A fold curve", "H": "A 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Diagram(Result):
-    """The special `points`, and for each of the `curves` its type and why each end is one."""
+    """A bifurcation diagram. Its tables are "branches" and, where there are any, "curves", "cycles" and "points".
+
+    Attributes:
+        points: The special points, each with its `type` and `parameters`. One on a steady state has its `state`,
+            `outputs` and `eigenvalues` too, and a Hopf point its `frequency` and `lyapunov` coefficient.
+        curves: For each curve its `type`, and in `ends` why each end is one.
+        parameters: The one or two that vary.
+        states: The model's states.
+        conserved: The totals that the equations keep.
+    """
 
     task: ClassVar[str] = "bifurcation"
     points: tuple[dict[str, Any], ...] = ()
@@ -52,8 +62,8 @@ def read_steps(step: Any, steps: Any) -> Steps:
 
 def bifurcation(
     model: Model,
-    vary: Mapping[str, Any],
-    second: Mapping[str, Any] | None = None,
+    vary: Mapping[str, BoundsLike],
+    second: Mapping[str, BoundsLike] | None = None,
     *,
     cycles: bool = False,
     switch: bool = True,
@@ -64,10 +74,27 @@ def bifurcation(
     seed: int = 0,
     strict: bool = True,
 ) -> Diagram:
-    """Follow the steady state near the initial one over `vary = {name: range}`, and locate its bifurcations.
+    """Follow the steady state near the initial one as a parameter varies, and locate its bifurcations.
 
-    With `switch`, the branches that cross it are followed too; with `cycles`, the cycles born at its Hopf points; and
-    with `second = {name: range}`, its folds and Hopf points through the plane of the two parameters.
+    Args:
+        model: A model without events, whose equations do not change with time.
+        vary: One parameter and its finite range.
+        second: Another, through whose plane with the first the folds and Hopf points are followed.
+        cycles: Whether the cycles born at Hopf points are followed too.
+        switch: Whether the branches that cross the first are followed too.
+        step: The longest step, where the range and each state's size count as 1.
+        steps: The most steps each way.
+        solver: Only "newton".
+        tolerance: For the relative residuals of the steady states and of the special points' conditions.
+        seed: Of the search for the first steady state.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The curves that connect to the first steady state, and their special points.
+
+    Raises:
+        InputError: If the model has events or changes with time, or a parameter or its range is bad.
+        SolveError: If there is no isolated steady state to follow or a check fails, unless `strict` is false.
     """
     watch = Stopwatch()
     require_newton(solver)

@@ -15,6 +15,7 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
+from ...models.accepted import BoundsLike, Comparisons, Formula
 from ...models.compiled import Array, Kernel, column, compiled
 from ...models.errors import InputError, count, number
 from ...models.expressions import Constraint, Expression
@@ -34,7 +35,16 @@ MAX_STARTS = 500
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Stabilization(Result):
-    """The best `design` found, its `objective` and its `equilibrium`; `optima` lists every distinct local one."""
+    """The cheapest design found that has a stable steady state. Its table is "optima".
+
+    Attributes:
+        design: The value of each parameter that was chosen.
+        objective: Its cost.
+        margin: The margin that was asked for.
+        equilibrium: Its steady state: `state`, `outputs`, `stable`, `stability` and `eigenvalues`.
+        optima: Every distinct local optimum, the best first: its `objective`, its `design` and how many `starts`
+            reached it.
+    """
 
     task: ClassVar[str] = "stabilize"
     design: Mapping[str, float] = dataclasses.field(default_factory=dict)
@@ -54,9 +64,9 @@ class Stabilization(Result):
 
 def stabilize(
     model: Model,
-    design: Mapping[str, Any],
-    minimize: Any,
-    constraints: Any = (),
+    design: Mapping[str, BoundsLike],
+    minimize: Formula,
+    constraints: Comparisons = (),
     margin: float = 1e-6,
     *,
     starts: int = 16,
@@ -65,7 +75,27 @@ def stabilize(
     seed: int = 0,
     strict: bool = True,
 ) -> Stabilization:
-    """Minimise over `design = {name: bounds}` and a steady state whose eigenvalues have real parts below -margin."""
+    """Minimise a cost over a design and a steady state whose eigenvalues have real parts below -margin.
+
+    Args:
+        model: A model without events, whose equations do not change with time. It may have 14 independent states.
+        design: The parameters to choose, each with its bounds.
+        minimize: The cost, a formula of the parameters and of the steady states and outputs.
+        constraints: Comparisons of such formulas.
+        margin: The least rate of return to the steady state, for each unit of time.
+        starts: How many starts to try.
+        solver: A back end's name, or a `Solver`.
+        tolerance: The solver's.
+        seed: Of the random starts.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The best local optimum of the starts.
+
+    Raises:
+        InputError: If the model does not suit, the design is empty, or a formula or a bound is bad.
+        SolveError: If no answer is verified, unless `strict` is false.
+    """
     watch, chosen = Stopwatch(), Solver.read(solver)
     starts, seed = count("method.starts", starts, 1, MAX_STARTS), count("method.seed", seed, 0, 2**32)
     tolerance, margin = number("method.tolerance", tolerance, 1e-12, 1e-6), number("problem.margin", margin, 0)

@@ -24,7 +24,14 @@ _MAX_CONTINUA = 24
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SteadyStates(Result):
-    """The `equilibria` found, the isolated ones first. Each of the `continua` names its `ends` among them."""
+    """A model's steady states. Its tables are "equilibria" and, where there are any, "elasticities" and "portrait".
+
+    Attributes:
+        equilibria: Those found, the isolated ones first. Each has its `state`, `outputs`, `stable`, `stability`,
+            `eigenvalues` and `elasticities`, and `continuum`: whether it ends one.
+        continua: Each one's `dimension`, its `ends` as places in `equilibria`, and whether it is `attracting` anywhere.
+        conserved: The totals that the equations keep.
+    """
 
     task: ClassVar[str] = "steady-states"
     equilibria: tuple[dict[str, Any], ...] = ()
@@ -68,7 +75,23 @@ def steady_states(
     seed: int = 0,
     strict: bool = True,
 ) -> SteadyStates:
-    """The steady states within the model's ranges that Newton's method finds from `starts` seeded points."""
+    """The steady states within the model's ranges that Newton's method finds from many points.
+
+    Args:
+        model: A model without events, whose equations do not change with time.
+        starts: How many points to start from.
+        solver: Only "newton".
+        tolerance: For each equation's residual, relative to the size of its terms.
+        seed: Of the random starts.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The steady states and their stability. The list is not proven complete.
+
+    Raises:
+        InputError: If the model has events or changes with time, or a setting is out of range.
+        SolveError: If none is found or a check fails, unless `strict` is false.
+    """
     watch = Stopwatch()
     require_newton(solver)
     starts, seed = count("method.starts", starts, 1, MAX_STARTS), count("method.seed", seed, 0, 2**32)

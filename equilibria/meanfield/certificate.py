@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from ...models.accepted import ValueLike
 from ...models.compiled import Array, Kernel, compiled
 from ...models.errors import InputError, SolveError, choice, table
 from ...models.integration.curves import Curve
@@ -102,10 +103,20 @@ def _undercut(system: System, path: Curve, every: int) -> Array:
     return np.fmax.reduce(least - tried, axis=1, initial=0) * system.game.horizon
 
 
-def exploitability(game: Game, policy: Mapping[str, Any]) -> Any:
-    """What one person gains by a best response when everyone else keeps to `policy`; an array if there are groups.
+def exploitability(game: Game, policy: Mapping[str, ValueLike | Sequence[ValueLike] | Array]) -> float | Array:
+    """What one person gains by a best response when everyone else keeps to a policy.
 
-    The policy gives each control as a parameter is given, and its expressions may use the shares of the own group.
+    Args:
+        game: The game.
+        policy: Each control, given as a parameter is. Its expressions may use the shares of the own group. A control
+            that is left out has the model's value.
+
+    Returns:
+        The gain, in the units of the costs; an array if there are groups.
+
+    Raises:
+        InputError: If a control is unknown, has no value or leaves its bounds.
+        SolveError: If the gain does not settle as the steps shrink.
     """
     given, rules = table("problem.policy", policy), {}
     for name in given:

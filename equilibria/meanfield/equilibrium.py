@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ...models.accepted import Formula
 from ...models.compiled import Array
 from ...models.errors import InputError
 from ...models.expressions import Expression
@@ -21,7 +23,14 @@ from .system import SHARP, System
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Equilibrium(Result):
-    """Where a game has groups, a quantity is an array with an entry for each; else it is a number."""
+    """The answer to a game, known at all times. Its table is "trajectory".
+
+    Where a game has groups, a quantity is an array with an entry for each; else it is a number.
+
+    Attributes:
+        game: The game that was solved.
+        smoothing: The width of the ramps that stand in for all-or-nothing choices.
+    """
 
     task: ClassVar[str] = "mean-field"
     game: Game
@@ -32,6 +41,7 @@ class Equilibrium(Result):
 
     @property
     def groups(self) -> tuple[str, ...]:
+        """The groups' names; empty if the game has none."""
         return self.game.model.groups
 
     @property
@@ -63,16 +73,37 @@ class Equilibrium(Result):
         values, times = (part.reshape(-1, len(self._names)).T for part in found)
         return {name: Peak(self._shaped(values[k]), self._shaped(times[k])) for k, name in enumerate(self._names)}
 
-    def sample(self, expression: Any, times: Any) -> Array:
-        """Any expression of a group's names at one time or many; the groups, if any, are the last axis."""
+    def sample(self, expression: Formula, times: ArrayLike) -> Array:
+        """Any expression of a group's names at one time or many.
+
+        Args:
+            expression: A formula of states, controls, mixing terms, outputs and parameters.
+            times: From 0 to the horizon.
+
+        Returns:
+            Values in the shape of `times`; the groups, if any, are one more axis, the last.
+
+        Raises:
+            InputError: If a name is unknown or a time is out of range.
+        """
         times = np.asarray(times, float)
         if not np.all((times >= 0) & (times <= self.game.horizon * (1 + 1e-9))):
             raise InputError("times", f"the solution is known from 0 to {self.game.horizon:g} only.")
         values = self._evaluate([expression], times)[..., 0]
         return values if self.groups else values[..., 0]
 
-    def maximum(self, expression: Any) -> Peak:
-        """The `value` and `time` of an expression's maximum in each group."""
+    def maximum(self, expression: Formula) -> Peak:
+        """An expression's maximum over continuous time.
+
+        Args:
+            expression: As for `sample`.
+
+        Returns:
+            Its `value` and `time`, in each group.
+
+        Raises:
+            InputError: If a name is unknown.
+        """
         value, time = self.highest(lambda times: self._evaluate([expression], times)[..., 0])
         return Peak(self._shaped(value), self._shaped(time))
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ...models.accepted import BoundsLike, Formula, ParameterLike
 from ...models.bounds import Bounds
 from ...models.dynamics import plain_definitions
 from ...models.errors import InputError, choice, positive, table
@@ -26,9 +27,19 @@ MAX_GROUPS = 500
 class Game(Stated):
     """People move between the states of the model's rates, and each minimises their own cost up to `horizon`.
 
-    `controls` maps a name to its bounds, which may be expressions of parameters. It is a person's own choice, made
-    anew in each state whose rates or cost use it. `running_cost` and `terminal_cost` map states to expressions, in
-    which a state's name is its share of the person's group. A built-in game brings its own, and these add to them.
+    A built-in game brings its own controls and costs, and those given here add to them or replace them by name.
+
+    Args:
+        model: A model with rates and no events, in shares that sum to 1. It may have up to 500 groups.
+        horizon: The last time.
+        controls: The bounds of each, which may be expressions of parameters. A control is a person's own choice, made
+            anew in each state whose rates or cost use it.
+        running_cost: By state, the cost of each unit of time there. In it a state's name is its share of the person's
+            group.
+        terminal_cost: By state, the cost of being there at the horizon.
+
+    Raises:
+        InputError: If the model does not suit, there is no control, nothing uses a control, or a formula is bad.
     """
 
     def __init__(
@@ -36,9 +47,9 @@ class Game(Stated):
         model: Model,
         horizon: float,
         *,
-        controls: Mapping[str, Any] | None = None,
-        running_cost: Mapping[str, Any] | None = None,
-        terminal_cost: Mapping[str, Any] | None = None,
+        controls: Mapping[str, BoundsLike | Sequence[Formula]] | None = None,
+        running_cost: Mapping[str, Formula] | None = None,
+        terminal_cost: Mapping[str, Formula] | None = None,
     ) -> None:
         self.model, self.horizon = GroupedModel.of(model), positive("problem.horizon", horizon)
         model.refuse_events("a mean field game")
@@ -65,8 +76,19 @@ class Game(Stated):
         self.choices = self._choices()
         self._start()
 
-    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Game:
-        """The same game with other values for some parameters."""
+    def with_parameters(self, values: Mapping[str, ParameterLike] | None = None, /, **more: ParameterLike) -> Game:
+        """The same game with other values for some parameters.
+
+        Args:
+            values: The new values by name, which may be names that only the costs or bounds use.
+            **more: The same, as keywords.
+
+        Returns:
+            A copy.
+
+        Raises:
+            InputError: If nothing uses a name, or a value is out of its range.
+        """
         return self.adding_parameters({**(values or {}), **more}, ())
 
     def adding_parameters(self, values: Mapping[str, Any], used: Iterable[str]) -> Game:

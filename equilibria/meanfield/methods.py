@@ -15,7 +15,13 @@ MAX_INTERVALS = 20_000
 class Method:
     """Collocation for a few groups, and sweeps for many.
 
-    `tolerance` bounds the estimated error in each share, relative to its peak. The first mesh has `intervals`.
+    Args:
+        tolerance: The bound on the estimated error in each share, relative to its peak.
+        intervals: Of the first mesh; by default 12 for collocation and 50 for sweeps.
+        max_iterations: The limit on each mesh; by default the method's own.
+
+    Raises:
+        InputError: If a setting is out of range.
     """
 
     name: ClassVar[str] = "auto"
@@ -32,7 +38,15 @@ class Method:
 
 @dataclass(frozen=True, kw_only=True)
 class Collocation(Method):
-    """Gauss collocation, solved by a structured Newton method ("newton") or as a program by any NLP solver."""
+    """Gauss collocation, solved by a structured Newton method ("newton") or as a program by any NLP solver.
+
+    Args:
+        degree: The number of points in each interval, from 2 to 10.
+        solver: "newton", which takes no options or time limit; a back end's name; or a `Solver`.
+
+    Raises:
+        InputError: If a setting is out of range, or the solver is unknown or not installed.
+    """
 
     name: ClassVar[str] = "collocation"
     degree: int = 6
@@ -56,7 +70,15 @@ class Sweeps(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class FixedPoint(Method):
-    """Algorithm 1 of Liu and others, for comparison. It is of first order in `step`, and is never refined."""
+    """Algorithm 1 of Liu and others, for comparison. It is of first order in `step`, and is never refined.
+
+    Args:
+        step: Euler's step, in units of time. It sets the mesh, in place of `intervals`.
+        damping: The share of each update that is taken, from 0.001 to 1.
+
+    Raises:
+        InputError: If a setting is out of range.
+    """
 
     name: ClassVar[str] = "fixed-point"
     step: float = 0.1

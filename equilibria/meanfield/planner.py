@@ -26,7 +26,12 @@ _NO_RATIO = "The price of anarchy is undefined, since a social cost is zero or n
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SocialOptimum(Result):
-    """`solution` is the planner's optimal control, in names such as I[old]; `equilibrium` is what people do alone."""
+    """The planner's policy beside an equilibrium. Its tables are "trajectory", the planner's, and "equilibrium".
+
+    Attributes:
+        solution: The planner's optimal control, in names such as I[old].
+        equilibrium: What people do alone.
+    """
 
     task: ClassVar[str] = "planner"
     solution: ocp.Solution
@@ -34,6 +39,7 @@ class SocialOptimum(Result):
 
     @property
     def social_cost(self) -> float:
+        """The mean expected cost of a person under the planner's policy."""
         return self.solution.objective
 
     @property
@@ -71,8 +77,19 @@ class SocialOptimum(Result):
 def plan(game: Game, method: ocp.Method | None = None, *, isolate: bool = False, strict: bool = True) -> SocialOptimum:
     """The least social cost, and the price of anarchy.
 
-    Controls that enter the mixing terms, such as the contacts of the infected, keep the values that the model gives
-    them, unless the planner may `isolate`. `method` is one of optimal control; by default, local collocation.
+    Args:
+        game: A game whose model has no inflows.
+        method: One of optimal control; by default, local collocation.
+        isolate: Whether the planner also chooses the controls that enter the mixing terms, such as the contacts of the
+            infected. If not, they keep the values that the model gives them.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The planner's policy, and an equilibrium to compare it with.
+
+    Raises:
+        InputError: If the model has inflows, a control that is held has no value, or nothing is left to choose.
+        SolveError: If no answer is verified, unless `strict` is false.
     """
     watch = Stopwatch()
     if not isinstance(isolate, bool):

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from ...models.accepted import BoundsLike, Formula, ParameterLike
 from ...models.bounds import Bounds
 from ...models.compiled import Array, Kernel, compiled
 from ...models.errors import InputError, choice, count, listed, number, table
@@ -43,7 +44,16 @@ _STEEPNESS = (1e1, 1e3, 1e5)  # of the ramps: gentle ones leave no flat stretch 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Regulation(Result):
-    """The `design` at the `knots`. `objective` comes from `equilibrium`, the game solved afresh under the design."""
+    """The regulator's best design found, and how people answer it. Its tables are "design" and "trajectory".
+
+    Attributes:
+        objective: The regulator's cost in `equilibrium`.
+        knots: The times between which the design is linear.
+        design: Each parameter's values at the knots.
+        equilibrium: The game solved afresh under the design.
+        baseline: The objective with the model's own parameters; NaN if it has no value for one, or no verified
+            equilibrium.
+    """
 
     task: ClassVar[str] = "regulator"
     objective: float
@@ -80,23 +90,41 @@ class _Found(NamedTuple):
 
 def regulate(
     game: Game,
-    design: Mapping[str, Any],
+    design: Mapping[str, BoundsLike],
     *,
-    running_cost: Any = 0.0,
-    terminal_cost: Any = 0.0,
-    knots: Any = 11,
-    parameters: Mapping[str, Any] | None = None,
+    running_cost: Formula = 0.0,
+    terminal_cost: Formula = 0.0,
+    knots: int | Sequence[float] | Array = 11,
+    parameters: Mapping[str, ParameterLike] | None = None,
     solver: str | Solver = "ipopt",
     tolerance: float = 1e-6,
     starts: int = 2,
     seed: int = 0,
     strict: bool = True,
 ) -> Regulation:
-    """Minimise the costs over the parameters in `design`, which maps each to its bounds.
+    """Minimise a regulator's costs over the course of some parameters, while people answer in equilibrium.
 
-    Each is the same for all groups and linear between the `knots`: a number of even times, or a list of times. The
-    costs may use the model's totals, names such as I[old], `mean(...)` and `variance(...)` over the groups, and new
-    `parameters`. The best of so many `starts` is returned; `tolerance` is relative to the objective.
+    Args:
+        game: What people choose, and what it costs them.
+        design: The parameters to choose, each with finite bounds. Each is the same for all groups.
+        running_cost: The regulator's cost for each unit of time. It may use the model's totals, names such as I[old],
+            and `mean(...)` and `variance(...)` over the groups.
+        terminal_cost: The regulator's cost at the horizon, likewise.
+        knots: The times between which the design is linear: a number of even ones, or a list from 0 to the horizon.
+        parameters: Values for the game's parameters, and for names that only these costs use.
+        solver: A back end's name, or a `Solver`.
+        tolerance: Relative to the objective.
+        starts: How many starts to try.
+        seed: Of the random starts.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The best local optimum of the starts.
+
+    Raises:
+        InputError: If there is no cost or no design, a design sets the initial state, or a bound, a formula or the
+            knots are bad.
+        SolveError: If no answer is verified, unless `strict` is false.
     """
     watch, tolerance = Stopwatch(), number("method.tolerance", tolerance, 1e-9, 0.1)
     starts, random = count("method.starts", starts, 1, 100), np.random.default_rng(count("method.seed", seed, 0, 2**53))

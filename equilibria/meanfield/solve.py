@@ -35,7 +35,21 @@ _CLAIM = "An equilibrium: nobody gains by acting otherwise. There may be others.
 def solve(
     game: Game, method: Method | None = None, *, guess: Equilibrium | None = None, strict: bool = True
 ) -> Equilibrium:
-    """A Nash equilibrium of the game. `guess` is an equilibrium of a game with the same states and groups."""
+    """A Nash equilibrium of the game.
+
+    Args:
+        game: The game.
+        method: By default, collocation for a few groups and sweeps for many.
+        guess: An equilibrium of a game with the same states and groups, to start from.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        One equilibrium; there may be others.
+
+    Raises:
+        InputError: If a formula has an unknown name, the guess does not fit, or the mesh is too large for the method.
+        SolveError: If an equation is undefined at the start; or if no answer is verified, unless `strict` is false.
+    """
     watch, method = Stopwatch(), method or Method()
     if not isinstance(game, Game) or not isinstance(method, Method):
         raise InputError("", f"expected a Game and a Method of mean field games, got {shown(game)}, {shown(method)}.")

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...models.accepted import BoundsLike
 from ...models.bounds import Bounds
 from ...models.errors import InputError, SolveError, table
 from ...models.model import Model
@@ -31,7 +32,15 @@ _CONDITIONS = {
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class StaticSignal(Result):
-    """The best `design`, its `equilibrium`, and that equilibrium's y as the `objective`."""
+    """The signal whose equilibrium has the least infection.
+
+    Attributes:
+        design: The best mu_S, mu_I or both.
+        objective: The infected share y of its equilibrium.
+        equilibrium: Its y, zS and zI.
+        assumptions: Whether the paper's "A1" and "A2" hold under the design.
+        scan: The table "scan": an equilibrium at each design of a grid.
+    """
 
     task: ClassVar[str] = "static-signal"
 
@@ -51,11 +60,24 @@ class StaticSignal(Result):
 
 
 def static_signal(
-    model: Model, design: Mapping[str, Any] | None = None, method: Method | None = None, *, strict: bool = True
+    model: Model, design: Mapping[str, BoundsLike] | None = None, method: Method | None = None, *, strict: bool = True
 ) -> StaticSignal:
-    """Minimise the equilibrium y over mu_S, mu_I or both, within the bounds in `design`; by default mu_S in [0, 1].
+    """Minimise the equilibrium y over mu_S, mu_I or both.
 
     Where a signal has several equilibria the sender is taken to get the best, and a warning says so.
+
+    Args:
+        model: `sis_persuasion` without groups, with numbers for its parameters.
+        design: The bounds of mu_S, mu_I or both; by default mu_S in [0, 1].
+        method: A method of `complementarity`, for the MPEC.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The best signal and its equilibrium.
+
+    Raises:
+        InputError: If the model is another, or the design is empty or has other names.
+        SolveError: If no branch gives an optimum; or if a check fails, unless `strict` is false.
     """
     watch, method = Stopwatch(), method or Method()
     given = table("problem.design", {"mu_S": (0, 1)} if design is None else design, ("mu_S", "mu_I"))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...models.compiled import compiled
 from ...models.errors import InputError, choice
@@ -32,7 +33,14 @@ _BELIEFS = {
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Equilibria(Solutions):
-    """Every equilibrium, by rising y. `case` is that of Theorem 1, and None where Assumption 1 fails."""
+    """The stationary equilibria, by rising y. Its table is "equilibria".
+
+    Attributes:
+        case: That of Theorem 1; None where Assumption 1 fails.
+        assumptions: Whether the paper's "A1" and "A2" hold.
+        mu_min: As the function of that name gives it, where both assumptions hold; otherwise None.
+        mu_max: Likewise, where Assumption 1 holds.
+    """
 
     task: ClassVar[str] = "sne"
 
@@ -43,6 +51,7 @@ class Equilibria(Solutions):
 
     @property
     def equilibria(self) -> list[dict[str, Any]]:
+        """Each one's y, zS and zI, with `continuum` if it ends one."""
         return self.listed()
 
     def results(self) -> dict[str, Any]:
@@ -70,7 +79,18 @@ def sne(
 ) -> Equilibria:
     """Every stationary Nash equilibrium of `sis_persuasion`; the disease-free one if the infection cannot persist.
 
-    `warm` is the answer for nearby parameters, from which Newton's method is tried first.
+    Args:
+        model: `sis_persuasion` without groups, with numbers for its parameters.
+        method: A method of `complementarity`.
+        warm: The answer for nearby parameters, from which Newton's method is tried first.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The equilibria, checked against Theorem 1 where that applies.
+
+    Raises:
+        InputError: If the model is another, has groups or events, or a parameter is not a plain number.
+        SolveError: If no answer is verified, unless `strict` is false.
     """
     watch, holds = Stopwatch(), assumptions(model)
     found = complementarity.solve(game(model), method, all=not holds["A1"], warm=warm, strict=False)
@@ -100,8 +120,22 @@ def sne(
     return Equilibria(**fields).conclude(watch, strict)
 
 
-def sne_grid(model: Model, method: Method | None = None, *, strict: bool = True, **arrays: Any) -> Batch:
-    """One equilibrium at each point of some arrays of parameter values, which are broadcast together."""
+def sne_grid(model: Model, method: Method | None = None, *, strict: bool = True, **arrays: ArrayLike) -> Batch:
+    """One equilibrium at each point of some arrays of parameter values, which are broadcast together.
+
+    Args:
+        model: As for `sne`.
+        method: A method of `complementarity`.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+        **arrays: The values of each parameter that varies.
+
+    Returns:
+        The y, zS and zI at each point.
+
+    Raises:
+        InputError: If `sne` would refuse the model, a name or a value is bad, or the shapes do not fit together.
+        SolveError: If any point is not solved, unless `strict` is false.
+    """
     for name, values in arrays.items():
         key, given = f"parameters.{name}", np.asarray(values)
         if given.dtype.kind not in "iuf" or not given.size:

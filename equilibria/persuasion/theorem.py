@@ -38,13 +38,33 @@ def constants(model: Model) -> dict[str, float]:
 
 
 def assumptions(model: Model) -> dict[str, bool]:
-    """Whether the paper's Assumptions 1 and 2 hold. The first includes the ranges 0 < beta_P < beta_U and alpha < 1."""
+    """Whether the paper's Assumptions 1 and 2 hold. The first includes the ranges 0 < beta_P < beta_U and alpha < 1.
+
+    Args:
+        model: As for `sne`.
+
+    Returns:
+        True or false, under "A1" and "A2".
+
+    Raises:
+        InputError: If `sne` would refuse the model.
+    """
     m = _numbers(model)
     return {"A1": m.mu_I == 1 and _regular(m), "A2": _threshold(m) < m.C_P}
 
 
 def mu_max(model: Model) -> float:
-    """The least mu_S at which all who are shown "I" protect themselves, with mu_I = 1."""
+    """The least mu_S at which all who are shown "I" protect themselves, with mu_I = 1.
+
+    Args:
+        model: As for `sne`. Its own mu_S and mu_I do not count.
+
+    Returns:
+        A chance, from 0 to 1.
+
+    Raises:
+        InputError: If Assumption 1 fails for a reason other than mu_I, or `sne` would refuse the model.
+    """
     m = _numbers(model)
     if not _regular(m):
         raise InputError("parameters", "mu_max needs C_P < C_U, gamma < alpha*beta_P, beta_P < beta_U and alpha < 1.")
@@ -57,14 +77,34 @@ def _mu_max(m: Any) -> float:
 
 
 def mu_min(model: Model) -> float:
-    """The mu_S up to which nobody protects themselves. It means that only under Assumption 2, and may be negative."""
+    """The mu_S up to which nobody protects themselves. It means that only under Assumption 2.
+
+    Args:
+        model: As for `sne`.
+
+    Returns:
+        The threshold, which may be negative.
+
+    Raises:
+        InputError: If `sne` would refuse the model.
+    """
     m = _numbers(model)
     room = m.gamma * (m.C_P - _threshold(m))
     return 1 - (m.beta_U - m.gamma) * (m.C_U - m.C_P) / room if room else -float("inf")
 
 
 def theorem_1(model: Model) -> Prediction:
-    """The one equilibrium under Assumption 1, and its case. A tie between cases goes to the first of 1, 2, 3, 5, 4."""
+    """The one equilibrium under Assumption 1, from the paper's closed forms.
+
+    Args:
+        model: As for `sne`.
+
+    Returns:
+        A named tuple of `case`, `y`, `zS` and `zI`. A tie between cases goes to the first of 1, 2, 3, 5, 4.
+
+    Raises:
+        InputError: If Assumption 1 fails, or `sne` would refuse the model.
+    """
     m, holds = _numbers(model), assumptions(model)
     if not holds["A1"]:
         needs = "mu_I = 1, C_P < C_U, gamma < alpha*beta_P, beta_P < beta_U and alpha < 1"

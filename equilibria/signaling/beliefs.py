@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...models.compiled import Array, compiled
 from ...models.errors import choice, number
@@ -28,7 +29,18 @@ _CLAIMS = {
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Beliefs(Result):
-    """`beliefs` and `reference` are type by message. `case` is "active", "slack", "boundary" or "infeasible"."""
+    """The receiver's best beliefs. Its table is "beliefs".
+
+    Attributes:
+        beliefs: Type by message.
+        multiplier: The budget's: 0 if it is slack, and infinite if it leaves no room.
+        objective: The expected divergence from the reference, in nats.
+        case: "active", "slack", "boundary" or "infeasible".
+        distortion: The expected distortion of these beliefs.
+        least_distortion: The least that any beliefs could have.
+        reference: The reference beliefs, type by message.
+        message_shares: How often each message is sent.
+    """
 
     task: ClassVar[str] = "receiver"
 
@@ -109,9 +121,9 @@ class Budgeted:
 
 
 def receiver(
-    prior: Any,
-    strategy: Any,
-    distortion: Any,
+    prior: ArrayLike,
+    strategy: ArrayLike,
+    distortion: ArrayLike,
     budget: float,
     *,
     reference: str = "bayes",
@@ -121,7 +133,22 @@ def receiver(
 ) -> Beliefs:
     """Minimise the expected divergence of the beliefs from the reference, with expected distortion <= `budget`.
 
-    `strategy` is type by message. The `reference` is "bayes", or "uniform" for the paper's maximum-entropy form.
+    Args:
+        prior: The share of each type.
+        strategy: Type by message; each row sums to 1.
+        distortion: That of believing in each type; none is negative.
+        budget: The most expected distortion. It may be infinite.
+        reference: "bayes", or "uniform" for the paper's maximum-entropy form.
+        solver: A back end's name, or a `Solver`.
+        tolerance: For the checks against the Gibbs form and the budget.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The one optimum.
+
+    Raises:
+        InputError: If shares do not sum to 1, an entry is negative, or the sizes do not match.
+        SolveError: If no beliefs meet the budget or a check fails, unless `strict` is false.
     """
     watch, chosen = Stopwatch(), Solver.read(solver)
     tolerance = number("method.tolerance", tolerance, 1e-12, 1e-3)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...models.compiled import Array, compiled
 from ...models.errors import InputError, number
@@ -25,15 +26,25 @@ _COLUMNS = ("coverage", "deception", "lv", "lm", "eta")
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Frontier(Result):
-    """Numbers for one coverage, or arrays for several, with NaN where control is impossible."""
+    """The most deception that control survives. Its table is "frontier".
+
+    Numbers for one coverage, or arrays for several, with NaN where control is impossible.
+
+    Attributes:
+        coverage: The vaccine coverage.
+        deception: The share who lie or keep silent, as the mean over vaccine and mask.
+        lv: The chance that an unvaccinated person claims a vaccine.
+        lm: The chance that an unmasked person claims a mask.
+        eta: The true mask use.
+    """
 
     task: ClassVar[str] = "tolerance"
 
-    coverage: Any
-    deception: Any
-    lv: Any
-    lm: Any
-    eta: Any
+    coverage: float | Array
+    deception: float | Array
+    lv: float | Array
+    lm: float | Array
+    eta: float | Array
 
     def results(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*_COLUMNS, "optimality")}
@@ -89,7 +100,7 @@ class Limits:
 
 def tolerance(
     model: Model,
-    coverage: Any = None,
+    coverage: ArrayLike | None = None,
     *,
     solver: str | Solver = "ipopt",
     tolerance: float = 1e-7,
@@ -97,7 +108,19 @@ def tolerance(
 ) -> Frontier:
     """The most deception at which the authority still pushes and Rcov is at most 1.
 
-    `coverage` is one vaccine coverage or a list; without it, the whole frontier is traced from 0 to 1.
+    Args:
+        model: `sveair`, or a model like it.
+        coverage: One vaccine coverage or a list; without it, the whole frontier is traced from 0 to 1.
+        solver: A back end's name, or a `Solver`.
+        tolerance: By how much a constraint may be broken, or a point of the scan be better.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        At each coverage, a local optimum that no point of a fine scan beats.
+
+    Raises:
+        InputError: If a coverage is outside [0, 1], or the model's reproduction number rises with mask use.
+        SolveError: If no coverage allows control or a check fails, unless `strict` is false.
     """
     watch, game, chosen = Stopwatch(), game_of(model), Solver.read(solver)
     allowed, single = number("method.tolerance", tolerance, 1e-12, 1e-3), isinstance(coverage, numbers.Real | str)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...models.compiled import Array, Kernel, column, compiled
 from ...models.errors import InputError, number
@@ -25,7 +26,16 @@ _STATUS, _MESSAGE = np.nonzero(ALLOWED)
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Equilibrium(Result):
-    """`strategy` g(m|c) and `beliefs` q(c|m), both status by message. `others` are other equilibria's strategies."""
+    """Senders and a receiver who each reply to the other. Its table is "types".
+
+    Attributes:
+        prior: The share of each status.
+        strategy: g(m|c), status by message.
+        beliefs: q(c|m), status by message.
+        deception: As the function of that name gives it.
+        sender_utility: The senders' mean utility.
+        others: The strategies of the other equilibria that were found.
+    """
 
     task: ClassVar[str] = "signaling"
 
@@ -56,9 +66,9 @@ class Equilibrium(Result):
 
 def equilibrium(
     model: Model,
-    prior: Any,
+    prior: ArrayLike,
     R: float,
-    distortion: Any = (0, 0, 0, 0),
+    distortion: ArrayLike = (0, 0, 0, 0),
     *,
     solver: str | Solver = "ipopt",
     tolerance: float = 1e-9,
@@ -66,7 +76,21 @@ def equilibrium(
 ) -> Equilibrium:
     """The equilibrium that damped replies reach from senders who pick any allowed message alike.
 
-    `R` is the reproduction number, which lowers the rewards for lying. The game's constants are the model's.
+    Args:
+        model: Its parameters are the game's constants. Any that it lacks are those of `sveair`.
+        prior: The shares of the statuses 00, 01, 10 and 11, each above 0.
+        R: The reproduction number, which lowers the rewards for lying.
+        distortion: That of believing in each status.
+        solver: A back end's name, "newton", or a `Solver`.
+        tolerance: For the gap between each side's play and its reply to the other.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        That equilibrium, with any others that were found.
+
+    Raises:
+        InputError: If the prior is not four positive shares that sum to 1, or a number is out of range.
+        SolveError: If no answer is verified, unless `strict` is false.
     """
     watch, game, chosen = Stopwatch(), game_of(model), Solver.read(solver, square=True)
     shares, costs = distribution("problem.prior", prior, 4), vector("problem.distortion", distortion, 4)

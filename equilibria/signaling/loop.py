@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...models.accepted import ValueLike
 from ...models.compiled import Array
 from ...models.errors import InputError, choice, count, listed, number, shown, table
 from ...models.library.sveair import GAME
@@ -49,9 +50,21 @@ _SCORES = ("control_week", "score", "peak", "burden", "effort")
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Runs(Result):
-    """`series` holds each measure, and `states` each state, as runs by weeks. `per_run` holds each run's scores.
+    """The runs of a reporting loop. Its tables are "weeks", "runs", and "weeks-NAME" for each authority compared.
 
-    `strategy` and `beliefs` (by Bayes' rule) are the last week's means. `comparison` has the other authorities' runs.
+    Attributes:
+        authority: Whose runs these are.
+        control_week: The first week in which the mean Rcov is below 1, or None.
+        score: 1 - control_week/weeks; 0 without control.
+        peak: The largest share of the population in hospital, as a mean over the runs.
+        burden: The sum over the weeks of the share with symptoms, likewise.
+        effort: The sum over the weeks of the squares of psi/psi_max and eta/eta_max, likewise.
+        series: Each measure, as runs by weeks.
+        states: Each state, as runs by weeks.
+        per_run: Each run's `control_week`, `peak`, `burden` and `effort`.
+        strategy: The last week's mean, status by message.
+        beliefs: The last week's mean, by Bayes' rule.
+        comparison: The other authorities' runs.
     """
 
     task: ClassVar[str] = "reporting-loop"
@@ -70,12 +83,23 @@ class Runs(Result):
     comparison: dict[str, Runs] = field(default_factory=dict)
 
     def band(self, name: str) -> Array:
-        """Three rows over the weeks: the mean of a measure or state, and its 5% and 95% points over the runs."""
+        """The course of a measure or state, with its spread over the runs.
+
+        Args:
+            name: One in `series` or `states`.
+
+        Returns:
+            Three rows over the weeks: the mean, and the 5% and 95% points.
+
+        Raises:
+            InputError: If the name is unknown.
+        """
         known = self.states | self.series
         values = known[choice("name", "measure", name, known)]
         return np.array([values.mean(axis=0), *np.quantile(values, [0.05, 0.95], axis=0)])
 
     def scores(self) -> dict[str, Any]:
+        """The `control_week`, `score`, `peak`, `burden` and `effort`, by name."""
         return {name: getattr(self, name) for name in _SCORES}
 
     def results(self) -> dict[str, Any]:
@@ -106,7 +130,7 @@ def reporting_loop(
     runs: int = 50,
     noise: bool = True,
     hospital_noise: float = 0.0,
-    assumed: Mapping[str, Any] | None = None,
+    assumed: Mapping[str, ValueLike] | None = None,
     compare: Sequence[str] = (),
     seed: int = 0,
     solver: str | Solver = "ipopt",
@@ -116,9 +140,28 @@ def reporting_loop(
 ) -> Runs:
     """Each week people report, the authority pushes vaccination and mask use, and the epidemic moves on.
 
-    `noise` samples the reports and shakes transmission. `hospital_noise` is the standard deviation of the logarithm
-    of the hospital count. `assumed` gives the parameters that the authority has wrong. `compare` names more
-    authorities, which meet the same draws. An `executor` shares out the runs; the numbers do not depend on it.
+    Args:
+        model: `sveair`, or a model like it.
+        senders: Whatever `strategy` takes, or "softmax" for senders who reply to the beliefs.
+        authority: "adaptive", "none", "random", "receiver" or "mpc".
+        weeks: The length of a run: up to 520, or 104 with "mpc".
+        runs: How many runs.
+        noise: Whether the reports are sampled and transmission is shaken.
+        hospital_noise: The standard deviation of the logarithm of the hospital count.
+        assumed: The parameters that the authority has wrong, with the values that it believes.
+        compare: More authorities, which meet the same draws.
+        seed: Of the draws.
+        solver: A back end's name, or a `Solver`. Only "mpc" uses it.
+        tolerance: For each week's integration, against steps of half the length.
+        executor: Shares out the runs; the numbers do not depend on it.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The runs and their scores.
+
+    Raises:
+        InputError: If a name is unknown, a number is out of range, or nobody is in hospital at the start.
+        SolveError: If no answer is verified, unless `strict` is false.
     """
     watch, game, epidemic = Stopwatch(), game_of(model), Epidemic(model)
     others = [choice("problem.compare", "authority", name, AUTHORITIES) for name in listed("problem.compare", compare)]

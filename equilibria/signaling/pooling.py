@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...models.compiled import Array
 from ...models.errors import InputError, number
@@ -51,9 +52,14 @@ class Balance:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Mixing(Result):
-    """`alpha`, beside the paper's `approximation` (its equation 19) and `paper_interval` of lam1 (its equation 17).
+    """The chance with which partly compliant people claim full compliance. Its table is "balance".
 
-    alpha is strictly between 0 and 1 exactly if lam1 is within `exact_interval`.
+    Attributes:
+        alpha: That chance.
+        approximation: The paper's, its equation 19.
+        paper_interval: The paper's interval of lam1, its equation 17.
+        exact_interval: alpha is strictly between 0 and 1 exactly if lam1 is within it.
+        balance: The function F of alpha: the cost of being misread less the reward for lying.
     """
 
     task: ClassVar[str] = "mixing"
@@ -81,14 +87,32 @@ class Mixing(Result):
 
 def mixing(
     model: Model,
-    prior: Any,
+    prior: ArrayLike,
     Rc0: float,
     slope: float,
     method: complementarity.Method | None = None,
     *,
     strict: bool = True,
 ) -> Mixing:
-    """The one alpha in [0, 1] that is complementary to F, where the reproduction number is Rc0 + slope*alpha."""
+    """The one alpha in [0, 1] that is complementary to F, where the reproduction number is Rc0 + slope*alpha.
+
+    F is the cost of being misread less the reward for lying.
+
+    Args:
+        model: Its parameters are the game's constants. Any that it lacks are those of `sveair`.
+        prior: The shares of the statuses 00, 01, 10 and 11.
+        Rc0: The reproduction number at alpha = 0.
+        slope: How fast it rises with alpha; not negative.
+        method: A method of `complementarity`.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        alpha, beside the paper's approximation.
+
+    Raises:
+        InputError: If the prior is not four shares that sum to 1, 00 and 11 both have none, or a number is negative.
+        SolveError: If no answer is verified, unless `strict` is false.
+    """
     watch, game, method = Stopwatch(), game_of(model), method or complementarity.Method()
     p00, p01, p10, p11 = distribution("problem.prior", prior, 4).tolist()
     if p00 + p11 == 0:

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...models.compiled import Array
 from ...models.errors import InputError, choice, number, table
@@ -24,7 +25,20 @@ REGIMES = {"separating": (0.0, 0.0), "partial": (0.1, 0.6), "pooling": (1.0, 1.0
 
 
 def strategy(senders: str | Mapping[str, float]) -> Array:
-    """g(m|c) for "separating", "partial" or "pooling" senders, or for the chances `lv` and `lm` of lying."""
+    """The chance g(m|c) of each message from each status, for senders who lie at fixed rates.
+
+    The statuses and messages are 00, 01, 10 and 11: vaccine, then mask, and 0 is compliant.
+
+    Args:
+        senders: "separating", "partial" or "pooling", or the chances `lv` and `lm` of lying about the vaccine and the
+            mask.
+
+    Returns:
+        A 4 by 4 matrix, status by message.
+
+    Raises:
+        InputError: If the name is unknown, or a chance is missing or outside [0, 1].
+    """
     key = "problem.senders"
     if isinstance(senders, Mapping):
         given = table(key, senders, ("lv", "lm"))
@@ -38,14 +52,39 @@ def strategy(senders: str | Mapping[str, float]) -> Array:
     return np.kron([[1, 0], [lv, 1 - lv]], [[1, 0], [lm, 1 - lm]])
 
 
-def bayes(prior: Any, strategy: Any) -> Array:
-    """B(c|m). A message that nobody sends is taken at its word, or leaves the prior if messages are not types."""
+def bayes(prior: ArrayLike, strategy: ArrayLike) -> Array:
+    """The beliefs B(c|m) that Bayes' rule gives.
+
+    A message that nobody sends is taken at its word, or leaves the prior if messages are not types.
+
+    Args:
+        prior: The share of each type.
+        strategy: Type by message; each row sums to 1.
+
+    Returns:
+        Type by message; each column sums to 1.
+
+    Raises:
+        InputError: If shares are negative or do not sum to 1, or the sizes do not match.
+    """
     shares = distribution("problem.prior", prior)
     return posterior(shares, stochastic("problem.strategy", strategy, len(shares)))
 
 
-def deception(prior: Any, strategy: Any, silent: float = 0.3) -> dict[str, float]:
-    """The share of people who lie or keep silent: about the `vaccine`, about the `mask`, and the mean, `overall`."""
+def deception(prior: ArrayLike, strategy: ArrayLike, silent: float = 0.3) -> dict[str, float]:
+    """The share of people who lie or keep silent.
+
+    Args:
+        prior: The shares of the statuses 00, 01, 10 and 11.
+        strategy: Status by message; each row sums to 1.
+        silent: The share who do not report.
+
+    Returns:
+        That share about the `vaccine`, about the `mask`, and the mean of the two, `overall`.
+
+    Raises:
+        InputError: If shares are bad, or the strategy has people deny what they do comply with.
+    """
     shares, chances = distribution("problem.prior", prior, 4), stochastic("problem.strategy", strategy, 4)
     if chances.shape != (4, 4) or chances[~ALLOWED].any():
         raise InputError("problem.strategy", "expected four messages, and nobody denying what they do comply with.")

@@ -11,7 +11,16 @@ from ...models.model import Model
 
 @dataclass(frozen=True)
 class Thresholds:
-    """At the start. `herd_immunity_rate` is the psi above which Rc < 1; infinite if there is none. `note` says why."""
+    """The reproduction numbers of `sveair` at the start, and what herd immunity takes.
+
+    Attributes:
+        R0: The basic reproduction number.
+        Rc: That at the long-run coverage.
+        Rcov: That at the present coverage.
+        Reff: The effective one.
+        herd_immunity_rate: The psi, per day, above which Rc < 1; infinite if there is none.
+        note: A sentence that says why.
+    """
 
     R0: float
     Rc: float
@@ -22,7 +31,17 @@ class Thresholds:
 
 
 def thresholds(model: Model) -> Thresholds:
-    """The paper's equations 5 and 16, extended to any chi, and the numbers at the model's initial state."""
+    """The paper's equations 5 and 16, extended to any chi, and the numbers at the model's initial state.
+
+    Args:
+        model: `sveair`, with any parameters.
+
+    Returns:
+        The reproduction numbers, and the rate of vaccination for herd immunity.
+
+    Raises:
+        InputError: If the model is another.
+    """
     if not isinstance(model, Model) or model.name != "sveair":
         raise InputError("model", "these formulas are those of sveair; `reproduction_number` serves other models.")
     values = model.values_at_start() | dict(zip(model.states, model.initial_state().tolist(), strict=True))

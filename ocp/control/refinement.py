@@ -30,6 +30,9 @@ _FEW = 0.02
 _UNSTABLE = 1e10  # an amplification under which the solver's own tolerance is enough to lose the path
 _UNMOVED = 1e-3  # of a miss: errors a third as large or less would move it far more, were they its cause
 _SHARPENING, _SHARPEST = 8, 1e-6
+_JUMP = 0.2  # of its scale: a control that changes so much across an interval is taken to jump in it
+_AROUND = np.arange(-3, 4) / 32  # of an interval; a jump that is misplaced by more takes another round
+_COARSE = 4  # times the tolerance: a loss from a jump that equal parts would not mend in one round
 _SCAN = np.linspace(0, 1, 41)
 
 
@@ -168,8 +171,9 @@ class Refinement:
         policy = iterate.plan.policy
         if iterate.plan.form.windows or not iterate.plan.form.controls:
             return np.zeros(policy.intervals)
-        gap = gap_of(iterate)
-        whole, distant = (part / iterate.scales.cost for part in gap)
+        whole, distant, dual = (part / iterate.scales.cost for part in gap_of(iterate))
+        if self.method.bound:
+            whole = whole + dual
         total = whole.sum()
         if not self.history or self.history[-1][0] != iterate.cost:
             self.history.append((iterate.cost, total, policy.switches()))
@@ -215,6 +219,8 @@ class Refinement:
         if np.any(plan.margins):
             plan = dataclasses.replace(plan, margins=0.0)
         cuts = self._cuts_for_paths(iterate, parts)
+        if misshapen:
+            cuts = np.append(cuts, _cuts_for_jumps(iterate, shape > _COARSE * self.tolerance))
         if parts.max() == 1 and substeps == plan.substeps and not len(cuts):
             return None
         mesh = merge(policy.mesh[0], policy.mesh[-1], split(policy.mesh, parts), cuts)
@@ -266,6 +272,19 @@ class Refinement:
         offsets = np.array([-3, -1, 1, 3]) / (2 * np.clip(needed[lone], 8, 16))[:, None]
         places = place[lone, None] + offsets
         return (mesh[:-1][lone, None] + np.diff(mesh)[lone, None] * places)[(places > 0.02) & (places < 0.98)]
+
+
+def _cuts_for_jumps(iterate: Iterate, wanting: Array) -> Array:
+    """Close nodes around the time at which a control seems to jump, in each of the `wanting` intervals.
+
+    That is the time at which a jump between the neighbours' values would give the interval its mean.
+    """
+    policy = iterate.plan.policy
+    means = np.pad(policy.coefficients.mean(axis=1), ((1, 1), (0, 0)), mode="edge")
+    before, here, after = means[:-2], means[1:-1], means[2:]
+    k, control = np.nonzero(wanting[:, None] & (np.abs(after - before) > _JUMP * iterate.scales.controls))
+    places = (after - here)[k, control, None] / (after - before)[k, control, None] + _AROUND
+    return (policy.mesh[k, None] + np.diff(policy.mesh)[k, None] * places)[(places > 0.01) & (places < 0.99)]
 
 
 def _price_of(iterate: Iterate, margins: Any) -> float:

@@ -139,7 +139,7 @@ class _Proofs:
 
     def _sharpen(self) -> None:
         """The gap of a convex problem is the error of its mesh, once in the policy and once in the multipliers."""
-        method = dataclasses.replace(self.method, tolerance=max(self.method.tolerance * _SHARPER, _FINEST))
+        method = dataclasses.replace(self.method, tolerance=max(self.method.tolerance * _SHARPER, _FINEST), bound=True)
         finer = self.solve(self.asked, method, Guess(self.trial.policy))
         if finer.verified and finer.trial:
             self._record(convex_bound(statement_of(self.asked, _prices(finer)), finer), Proof.CONVEXITY)

@@ -20,10 +20,14 @@ _ENDS_AND_MIDDLES = np.linspace(0, 1, 2 * len(CHECKS) - 1)  # of the stretches b
 
 
 class Gap(NamedTuple):
-    """For each interval: the whole gap, and the part that only a jump to a distant value of a control would gain."""
+    """For each interval: the whole gap, and the part that only a jump to a distant value of a control would gain.
+
+    `dual` is what the multipliers lose besides, along constraints: no loss to the policy, but one to a proof from them.
+    """
 
     whole: Array
     distant: Array
+    dual: Array
 
 
 def costates_within(iterate: Iterate) -> Array:
@@ -84,9 +88,8 @@ def gap_of(iterate: Iterate) -> Gap:
             best = gain.max(axis=2, initial=0)
             whole, distant, seeming = whole + best, distant + far, seeming + dictated[:, k, None] * (best - far)
     simpson = np.tile([1, 4, 1], len(CHECKS) - 1) / (6 * (len(CHECKS) - 1))
-    return Gap(
-        steps * (whole @ simpson) - np.maximum(steps * (seeming @ simpson) - slack, 0), steps * (distant @ simpson)
-    )
+    dual = np.maximum(steps * (seeming @ simpson) - slack, 0)
+    return Gap(steps * (whole @ simpson) - dual, steps * (distant @ simpson), dual)
 
 
 def _weights(iterate: Iterate) -> Array:

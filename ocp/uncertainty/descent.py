@@ -29,7 +29,6 @@ _COARSE = 2e-5  # the error of half a program's steps; its correction takes up t
 _SLIGHT = 3e-4  # a miss that the error of a program's steps explains
 _FAR = 0.02  # a miss after which the solver needs room
 _RESCALE = 30  # a factor by which the objective's size may move, since the solver's tolerances are in that size
-_CURVED = 150  # choices in a draw, up to which a Hessian pays
 _QUASI_NEWTON = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
 _STEERING = 8  # draws on which a program's steps are chosen
 _FIRST_WIDTH, _NARROWING = 0.05, 4  # of kinks, in their sizes
@@ -94,7 +93,7 @@ class _Descent:
     def _transcribed(self, mode: str) -> Transcription:
         self.working.grow(self.attempt)
         integrator = self._coarse()
-        curved = isinstance(integrator, Stepping) and len(self.task.own) <= _CURVED
+        curved = isinstance(integrator, Stepping) and integrator.curves
         options = {"near": mode != "cold", "elastic": self.elastic, "curved": curved}
         return Transcription(self.working, self.attempt, integrator, self.fixed, **options)
 

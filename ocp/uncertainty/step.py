@@ -19,7 +19,7 @@ from ...models.expressions import Call, Expression
 from ...models.integration.runge_kutta import inside, rk4_step
 
 WIDTH = 64  # lanes in a block, for all of which each operation is done before the next
-_NARROW = 24  # up to so many lanes are quicker one after another
+NARROW = 24  # up to so many lanes are quicker one after another
 _STRETCH = 20  # steps in one call, so that one build serves every mesh
 _WIDEST = 100_000  # operations, beyond which widening a step takes longer than it saves
 
@@ -78,7 +78,7 @@ class Step:
     def width(self, lanes: int) -> int:
         """Of the blocks for so many lanes."""
         widens = self.forward.n_instructions() <= _WIDEST and not self.forward.get_function()
-        return WIDTH if widens and lanes > _NARROW else min(lanes, _NARROW)
+        return WIDTH if widens and lanes > NARROW else min(lanes, NARROW)
 
 
 def _function(inputs: list[Any], outputs: list[Any]) -> Any:

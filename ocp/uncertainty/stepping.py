@@ -16,10 +16,12 @@ from ...models.expressions import Expression, Smoothness, smoothness
 from ...models.integration.breakpoints import breakpoints, event_times, merge, timing_names
 from .condensing import Condensed
 from .course import Course, Integrator, Runs
-from .step import Step, step_of, swept
+from .step import NARROW, WIDTH, Step, step_of, swept
 
-_FEW_STATES = 12  # up to so many, each step's Jacobian and Hessian cost less than an adjoint for each row
+_FEW_STATES = 64  # up to so many, each step's Jacobian and Hessian cost less than an adjoint for each row
+_SENSITIVITIES = 2**22  # numbers that condensing holds for a block
 _ADJOINT = 3.5  # the cost of a forward and a backward sweep, in forward sweeps
+_CONDENSED_CHOICES, _DIFFERENCED_CHOICES = 600, 150  # up to which a Hessian pays, by either way
 _BEND = 1e-4  # of a choice's width: the difference of gradients that gives a Hessian
 _EMPTY = 1e-9  # of a segment: how long before its end an empty step reads the time
 
@@ -91,7 +93,7 @@ class Stepping(Integrator):
     def slopes(self, choices: Array, draws: Array, lanes: Array, seeds: Array) -> Array:
         course, slopes = self.course, np.empty((len(lanes), choices.shape[1]))
         if self._condenses and len(lanes) > _ADJOINT * len(draws):
-            for block in self._blocks(choices, draws):
+            for block in self._blocks(choices, draws, self._condensed_lanes):
                 rows = np.flatnonzero((lanes >= block.lanes.start) & (lanes < block.lanes.stop))
                 by_step = self._condensed(block).slopes().transpose(1, 0, 2, 3)
                 weights = self._seeds_by_step(block, seeds[rows], own := lanes[rows] - block.lanes.start)
@@ -119,7 +121,7 @@ class Stepping(Integrator):
         """
         course, size = self.course, choices.shape[1]
         bends, known = np.empty((len(draws), size, size)), course.timed if self._condenses else 0
-        for block in self._blocks(choices, draws) if known else ():
+        for block in self._blocks(choices, draws, self._condensed_lanes) if known else ():
             weights = self._seeds_by_step(block, own := seeds[block.lanes], np.arange(len(own)))
             bends[block.lanes, :known, :known] = self._condensed(block).bends(weights.swapaxes(1, 2))
         if count := size - known:
@@ -134,6 +136,16 @@ class Stepping(Integrator):
     @property
     def _condenses(self) -> bool:
         return bool(self.course.controls) and len(self.course.model.states) <= _FEW_STATES
+
+    @property
+    def _condensed_lanes(self) -> int:
+        course = self.course
+        return max(_SENSITIVITIES // (self.steps * (len(course.model.states) + len(course.controls)) * course.timed), 1)
+
+    @property
+    def curves(self) -> bool:
+        """Whether a Hessian is worth its cost."""
+        return len(self.course.widths) <= (_CONDENSED_CHOICES if self._condenses else _DIFFERENCED_CHOICES)
 
     def _condensed(self, block: _Block) -> Condensed:
         course, size = self.course, block.lanes.stop - block.lanes.start
@@ -176,9 +188,12 @@ class Stepping(Integrator):
     def _sums(self) -> list[int]:
         return [k for k in range(len(self.course.measures)) if k not in self.course.peaks]
 
-    def _blocks(self, choices: Array, draws: Array) -> Iterator[_Block]:
+    def _blocks(self, choices: Array, draws: Array, most: int = WIDTH) -> Iterator[_Block]:
         course, forward = self.course, self._step.forward
-        width, constants = self._step.width(len(draws)), course.constants(choices, draws)
+        width, constants = (
+            self._step.width(len(draws) if most >= WIDTH else min(len(draws), most, NARROW)),
+            course.constants(choices, draws),
+        )
         firsts = first_states(course, constants)[1]
         for begin in range(0, len(draws), width):
             lanes = np.minimum(np.arange(begin, begin + width), len(draws) - 1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,9 @@ from pyomo import mpec
 
 from . import pyomo_solver  # noqa: F401 - it registers itself
 from .equilibria.pyomo_in import PyomoSolution, solve
+from .models.accepted import ScenarioLike
 from .models.errors import InputError
+from .models.results import Result
 from .ocp.nlp import pyomo_out
 from .ocp.nlp.program import OBSERVER, Program
 from .ocp.solvers.contract import Request
@@ -28,10 +30,21 @@ class _Caught(BaseException):
     pass
 
 
-def to_model(source: Any, overrides: Mapping[str, Any] | None = None) -> Any:
-    """The first program that a scenario poses, as a Pyomo model whose values are the solver's start.
+def to_model(
+    source: ScenarioLike | Callable[[], Result], overrides: Mapping[str, object] | None = None
+) -> pyo.ConcreteModel:
+    """The first program that a scenario poses, as a Pyomo model.
 
-    `source` may also be a function of no arguments that calls one of epiopt's verbs: `lambda: ocp.solve(problem)`.
+    Args:
+        source: A scenario, or a function of no arguments that calls one of epiopt's verbs: `lambda:
+            ocp.solve(problem)`.
+        overrides: Values to set in the scenario, by dotted keys such as "parameters.beta".
+
+    Returns:
+        A model whose values are the solver's start.
+
+    Raises:
+        InputError: If the scenario is bad, or poses no program.
     """
 
     def catch(program: Program, request: Request) -> None:
@@ -55,9 +68,26 @@ def to_model(source: Any, overrides: Mapping[str, Any] | None = None) -> Any:
 
 
 def export(
-    source: Any, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, overwrite: bool = False
+    source: ScenarioLike | Callable[[], Result],
+    path: str | os.PathLike[str],
+    overrides: Mapping[str, object] | None = None,
+    *,
+    overwrite: bool = False,
 ) -> list[Path]:
-    """Write `to_model(source)` as .nl, with the names in .row and .col beside it, or as .gms. Returns the files."""
+    """Write `to_model(source)` to a file, for other solvers.
+
+    Args:
+        source: As for `to_model`.
+        path: Ends in .nl, which gets the names in .row and .col beside it, or in .gms.
+        overrides: Values to set in the scenario, by dotted keys such as "parameters.beta".
+        overwrite: Whether files of these names are replaced.
+
+    Returns:
+        The files written, `path` first.
+
+    Raises:
+        InputError: If the ending is another, a file exists, or there is no program that Pyomo can write so.
+    """
     path = Path(path)
     if path.suffix not in (".nl", ".gms"):
         raise InputError("", f"{path} must end in .nl or .gms.")

@@ -13,7 +13,7 @@ import os
 import platform
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from .models.results import Result, Table, frame_of
 from .output.terminal import summary
 from .scenario.reading import FORMAT, check_format, find, parse
 from .statement import statement_of, subject_of
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 EXIT_CODES = {"verified": 0, "unverified": 1, "infeasible": 1, "unsolved": 1, "invalid": 2, "interrupted": 130}
 _SHOWN = {"global": "global optimum", "local": "local optimum", "feasible": "feasible only"}
@@ -36,7 +39,25 @@ def _versions() -> dict[str, str]:
 
 @dataclass(frozen=True, repr=False)
 class Record:
-    """The content of result.json. Here infinities are numbers, and an undefined number is NaN or None."""
+    """The content of result.json. Here infinities are numbers, and an undefined number is NaN or None.
+
+    Args:
+        task: The scenario's task.
+        status: "verified", "unverified", "infeasible" or "unsolved"; from the command line, also "invalid" or
+            "interrupted".
+        message: What is claimed, or why nothing is.
+        results: The task's numbers, and its `warnings`.
+        certificate: Whether it `passed`, and its `checks`.
+        method: The `name`, the `solver`, and whatever else really ran.
+        scenario: What was asked, from which `run` can repeat it. None if the result came from no scenario.
+        timing: The seconds spent to `build`, `solve` and `verify`.
+        versions: Of epiopt, Python and the main libraries.
+        labels: What the columns of the tables mean.
+        tables: By name, the main one first. Each maps its columns' names to their values.
+        inputs: The SHA-256 of each file that was read.
+        statement: The model and the problem, for a report.
+        calendar: The `origin` and the `unit` of time, if dates are known.
+    """
 
     task: str | None
     status: str
@@ -92,10 +113,21 @@ class Record:
 
     @property
     def title(self) -> str:
+        """The scenario's title, or else the task's name."""
         return (self.scenario or {}).get("title") or f"epiopt {self.task}"
 
-    def to_frame(self, table: str | None = None) -> Any:
-        """The main table, or the one named, as a pandas DataFrame."""
+    def to_frame(self, table: str | None = None) -> DataFrame:
+        """One table as a pandas DataFrame.
+
+        Args:
+            table: Its name; by default the main one.
+
+        Returns:
+            A new frame.
+
+        Raises:
+            InputError: If there is no such table.
+        """
         return frame_of(self.tables, table, self.status)
 
     def to_json(self) -> str:
@@ -122,7 +154,17 @@ class Record:
 
 
 def load(path: str | os.PathLike[str]) -> Record:
-    """A saved result, from its result.json or the folder that holds that."""
+    """Read a saved result.
+
+    Args:
+        path: Its result.json, or the folder that holds that.
+
+    Returns:
+        The record. Nothing is computed or checked again.
+
+    Raises:
+        InputError: If the file is missing, is no result of epiopt, or has a format that this version does not know.
+    """
     content = parse(find(path))
     if not {"format", "status", "results"} <= content.keys():
         raise InputError("", f"{path} is not a result of epiopt.")

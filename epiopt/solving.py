@@ -3,10 +3,18 @@
 from __future__ import annotations
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .models.errors import InputError, shown
 from .models.results import Result
+
+if TYPE_CHECKING:
+    from pyomo.core.base.block import BlockData
+
+    from . import ocp
+    from .equilibria import complementarity, meanfield
+    from .ocp import estimation
+    from .ocp.estimation.methods import Method as FitMethod
 
 # Each kind of problem, and the module and name of its verb. Nothing is imported until a problem needs it.
 _FAMILIES = {
@@ -18,17 +26,24 @@ _FAMILIES = {
 }
 
 
-def solve(problem: Any, method: Any = None, **options: Any) -> Result:
+def solve(
+    problem: ocp.Problem | estimation.Problem | complementarity.Problem | meanfield.Game | BlockData,
+    method: ocp.Method | FitMethod | complementarity.Method | meanfield.Method | ocp.Solver | str | None = None,
+    **options: object,
+) -> Result:
     """Solve a problem by the verb of its family.
 
     Args:
-        problem: An `ocp.Problem`, an `estimation.Problem`, a `complementarity.Problem`, a `meanfield.Game`, or a
-            concrete Pyomo model.
+        problem: A problem, a game, or a concrete Pyomo model.
         method: A method of that family, or a solver for a Pyomo model. By default epiopt chooses.
         **options: Whatever else that verb takes, such as `strict=False`.
 
     Returns:
-        The family's result. Unless it is verified, `SolveError` is raised with it attached.
+        The family's result.
+
+    Raises:
+        InputError: If the problem is of no family, or its verb refuses it.
+        SolveError: If no answer is verified, unless `strict` is false. It holds the last iterate.
     """
     for kind in type(problem).__mro__:
         if family := _FAMILIES.get(f"{kind.__module__}.{kind.__name__}"):

@@ -12,7 +12,13 @@ from .errors import InputError, listed, number, shown, table
 
 @dataclass(frozen=True)
 class Bounds:
-    """A closed interval, and optionally where in it to start."""
+    """A closed interval, and optionally where in it to start.
+
+    Args:
+        min: The lower end.
+        max: The upper end.
+        guess: Where to start, between the two.
+    """
 
     min: float = -math.inf
     max: float = math.inf

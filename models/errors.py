@@ -14,7 +14,12 @@ class EpioptError(Exception):
 
 
 class InputError(EpioptError, ValueError):
-    """Bad input. `key` is the dotted place of the fault as a scenario file would name it."""
+    """Bad input. It is a `ValueError` too, and keeps its arguments as attributes.
+
+    Args:
+        key: The dotted place of the fault, as a scenario file would name it.
+        reason: What is wrong there.
+    """
 
     def __init__(self, key: str, reason: str) -> None:
         super().__init__(key, reason)
@@ -26,13 +31,19 @@ class InputError(EpioptError, ValueError):
 
 
 class SolveError(EpioptError, RuntimeError):
-    """No verified answer. `status` is "infeasible", "unsolved" or "unverified"; `result` is the last iterate."""
+    """No verified answer. It is a `RuntimeError` too, and keeps its arguments as attributes.
 
-    def __init__(self, message: str, status: str = "unsolved", result: Any = None) -> None:
+    Args:
+        message: Why.
+        status: "infeasible", "unsolved" or "unverified".
+        result: The last iterate as a `Result`, or from `run` as a `Record`; None if there is none.
+    """
+
+    def __init__(self, message: str, status: str = "unsolved", result: object = None) -> None:
         super().__init__(message, status, result)
         self.message = message
         self.status = status
-        self.result = result
+        self.result: Any = result
 
     def __str__(self) -> str:
         return self.message

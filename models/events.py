@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .accepted import Formula
+from .compiled import Array
 from .errors import InputError, listed, shown, table, unknown
 from .expressions import Expression, Node, Over
 from .frozen import Frozen
@@ -17,7 +19,7 @@ MAX_EVENTS = 200
 MAX_TIMES = 2000  # of one event
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, init=False)
 class Event:
     """A change of some states at once. Events that fall together fire in their order in the model.
 
@@ -30,11 +32,23 @@ class Event:
         at_start: Whether a `when` that is true at the start of a run fires there.
     """
 
+    # As they were given, until a model has read them into expressions.
     set: Mapping[str, Any]
-    at: Any = None
-    when: Any = None
-    name: str = ""
-    at_start: bool = True
+    at: Any
+    when: Any
+    name: str
+    at_start: bool
+
+    def __init__(
+        self,
+        *,
+        set: Mapping[str, Formula],
+        at: Formula | Sequence[Formula] | Array | None = None,
+        when: Formula | None = None,
+        name: str = "",
+        at_start: bool = True,
+    ) -> None:
+        vars(self).update(set=set, at=at, when=when, name=name, at_start=at_start)
 
     @classmethod
     def read(cls, place: int, source: Any, states: Collection[str]) -> Event:

@@ -1,15 +1,18 @@
-"""What describes the groups of a model, read and checked: their names, shares and contacts."""
+"""What describes groups, read and checked: their names, shares, contacts, values and shared formulas."""
 
 from __future__ import annotations
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .compiled import Array
-from .errors import InputError, listed, number, shown
+from .errors import InputError, listed, number, shown, table
+from .expressions import Expression, Over
+from .model import Model
+from .parameters import check_name
 
 MAX_GROUPS = 10_000
 
@@ -76,3 +79,37 @@ def read_names(groups: Any) -> tuple[str, ...]:
         if times > 1:
             raise InputError("model.groups", f"two groups are called {shown(name)}.")
     return names
+
+
+def as_lists(
+    section: str,
+    values: Any,
+    present: Mapping[str, Any],
+    split: Callable[[str], tuple[str, int | None]],
+    groups: Sequence[str],
+) -> dict[str, Any]:
+    """The values, with those of single groups put into lists. The other groups have the `present` value or None."""
+    given = table(section, values)
+    found = {name: source for name, source in given.items() if split(name)[1] is None}
+    opened: set[str] = set()
+    for name, source in given.items():
+        stem, k = split(name)
+        if k is not None:
+            if stem not in opened:
+                old = found.get(stem, present.get(stem))
+                many = isinstance(old, list | tuple | np.ndarray)
+                found[stem] = entries_by_group(f"{section}.{stem}", old, groups) if many else [old] * (len(groups) or 1)
+                opened.add(stem)
+            found[stem][k] = source
+    return found
+
+
+def read_shared(section: str, sources: Any, over: tuple[Over, ...], member: Model) -> dict[str, Expression]:
+    """Formulas that join the groups, under names that the `member` does not have."""
+    found = {}
+    for name, source in table(section, sources or {}).items():
+        key = f"{section}.{name}"
+        if check_name(key, name) in (*member.states, *member.outputs, *member.parameters):
+            raise InputError(key, f"the model already has something called {name}.")
+        found[name] = Expression.read(key, source, over)
+    return found

@@ -6,19 +6,31 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .accepted import BoundsLike, Formula, InitialLike, MatrixLike, ParameterLike
 from .compiled import Array
-from .errors import InputError, choice, listed, shown, table
+from .errors import InputError, choice, listed, shown
+from .events import Event
 from .expressions import Expression, Node, Over, influenced
 from .flattening import flatten, spread
 from .frozen import Frozen
-from .group_inputs import checked_shares, entries_by_group, is_sparse, read_array, read_contacts, read_names
+from .group_inputs import (
+    as_lists,
+    checked_shares,
+    entries_by_group,
+    is_sparse,
+    read_array,
+    read_contacts,
+    read_names,
+    read_shared,
+)
 from .integration.curves import Schedule
 from .model import MAX_STATES, Model
-from .parameters import Parameter, Value, check_name, read_value
+from .parameters import Parameter, Value, read_value
 from .start_values import values_at_start
 from .structure import Axis, Move, Structure
 
@@ -27,16 +39,23 @@ ACROSS = (Over.GROUPS,)
 
 
 class GroupedModel(Model):
-    """Each of the `groups` follows `member`, whose states are shares within the group.
+    """One model that several groups follow, each with its own parameters, coupled by their contacts.
 
-    A parameter or initial value may be a list with an entry for each group. The parameters `m` and `w` are the
-    groups' shares of the population and their contact weights; `population` (counts) and `contacts` (the contacts of
-    one person of group k with group l, which may be a sparse matrix of SciPy's) give them instead. `mixing` maps a
-    name to what people pass on: with `Z = "I"`, group k meets Z = sum over l of w[k,l] m[l] I[l]. `totals` names
-    expressions of the whole population, in which `mean(...)` and `variance(...)` run over the groups. `behaviour`
-    holds the `controls`, `running_cost` and `terminal_cost` that a game takes unless it is given others.
+    A parameter or initial value may be a list with an entry for each group. The parameters `m` and `w` are the groups'
+    shares of the population and their contact weights. Every verb takes such a model, and knows one group's state,
+    output or parameter by a name such as I[old].
 
-    Every verb takes it, and knows one group's state, output or parameter by a name such as I[old].
+    Args:
+        member: The model of one group, whose states are shares within the group.
+        groups: Their names; by default their numbers, from 1.
+        population: Each group's head count or share, in place of `m`. By default the groups are of one size.
+        contacts: The contacts of one person of group k with group l, in place of `w`. By default all mix evenly.
+        mixing: What people pass on: with `Z = "I"`, group k meets Z = sum over l of w[k,l] m[l] I[l].
+        totals: Expressions of the whole population, in which `mean(...)` and `variance(...)` run over the groups.
+        behaviour: The `controls`, `running_cost` and `terminal_cost` that a game takes unless it is given others.
+
+    Raises:
+        InputError: If the sizes do not match, an entry is negative, a group is empty, or a name is taken.
     """
 
     def __init__(
@@ -44,15 +63,15 @@ class GroupedModel(Model):
         member: Model,
         groups: Sequence[str] | None = None,
         *,
-        population: Any = None,
-        contacts: Any = None,
-        mixing: Mapping[str, Any] | None = None,
-        totals: Mapping[str, Any] | None = None,
-        behaviour: Mapping[str, Any] | None = None,
+        population: ArrayLike | None = None,
+        contacts: MatrixLike | None = None,
+        mixing: Mapping[str, Formula] | None = None,
+        totals: Mapping[str, Formula] | None = None,
+        behaviour: Mapping[str, Mapping[str, object]] | None = None,
     ) -> None:
         self.member, self.behaviour, self.name = member, dict(behaviour or {}), member.name
         if groups is None and (given := population if population is not None else contacts) is not None:
-            count = given.shape[0] if is_sparse(given) else len(listed("model.population", given))
+            count = cast(Array, given).shape[0] if is_sparse(given) else len(listed("model.population", given))
             groups = [str(k + 1) for k in range(count)]
         self.groups = () if groups is None else read_names(groups)
         self.size = len(self.groups) or 1
@@ -66,8 +85,8 @@ class GroupedModel(Model):
             shares = counts / (counts.sum() if counts.max() >= 1 else 1)
             self.m = checked_shares("model.population", shares, self.groups, 1e-3)
         self._contacts = None if contacts is None else read_contacts("model.contacts", contacts, self.groups)
-        self.mixing = self._formulas("model.mixing", mixing, ())
-        self.totals = self._formulas("model.totals", totals, ACROSS)
+        self.mixing = read_shared("model.mixing", mixing, (), member)
+        self.totals = read_shared("model.totals", totals, ACROSS, member)
         self.lists: dict[str, tuple[Value, ...]] = {}
         self._starts: tuple[Mapping[str, Expression], ...] = (dict(member.initial),) * self.size
         self._shared: tuple[str, ...] = ()
@@ -181,15 +200,26 @@ class GroupedModel(Model):
     def spec(self, name: str) -> Parameter:
         return self.member.spec(self.structure.axis.split(name)[0])
 
-    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
-        """A copy with other values for some parameters: one for all groups, a list, or one group's as `beta[old]`."""
+    def with_parameters(self, values: Mapping[str, ParameterLike] | None = None, /, **more: ParameterLike) -> Self:
+        """A copy with other values for some parameters: one for all groups, a list, or one group's as `beta[old]`.
+
+        Args:
+            values: The new values, by name.
+            **more: The same, as keywords.
+
+        Returns:
+            The copy.
+
+        Raises:
+            InputError: If nothing uses a name, a list has the wrong length, or a value is out of its range.
+        """
         return self.adding_parameters({**(values or {}), **more}, ())
 
     def adding_parameters(self, values: Mapping[str, Any], used: Iterable[str]) -> Self:
         model, shared = self._copy(), {}
         formulas = [*self.mixing.values(), *self.totals.values(), *(f for s in self._distinct for f in s.values())]
         known = [self._split(name)[0] for name in (*used, *(name for formula in formulas for name in formula.names))]
-        for name, source in self._as_lists("parameters", values, self.parameters).items():
+        for name, source in as_lists("parameters", values, self.parameters, self._split, self.groups).items():
             key = f"parameters.{name}"
             if name in self.mixing or name in self.totals:
                 raise InputError(key, f"{name} is computed by the model, so it takes no value.")
@@ -216,10 +246,9 @@ class GroupedModel(Model):
         model.member = self.member.adding_parameters(shared, known)
         return model
 
-    def with_initial(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
-        """A copy that starts elsewhere. If other compartments change and the first does not, it takes the remainder."""
+    def with_initial(self, values: Mapping[str, InitialLike] | None = None, /, **more: InitialLike) -> Self:
         columns = {}
-        for name, source in self._as_lists("initial", {**(values or {}), **more}, {}).items():
+        for name, source in as_lists("initial", {**(values or {}), **more}, {}, self._split, self.groups).items():
             choice(f"initial.{name}", "state", name, self.member.states)
             many = self.groups and isinstance(source, list | tuple | np.ndarray)
             columns[name] = self.by_group(f"initial.{name}", source) if many else [source] * self.size
@@ -234,8 +263,13 @@ class GroupedModel(Model):
         model._starts = tuple(starts)
         return model
 
-    def annotated(self, outputs: Any = None, coordinates: Any = None, ranges: Any = None, labels: Any = None) -> Self:
-        """A copy with more outputs, coordinates, ranges or labels for every group."""
+    def annotated(
+        self,
+        outputs: Mapping[str, Formula] | None = None,
+        coordinates: Mapping[str, str] | None = None,
+        ranges: Mapping[str, BoundsLike] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Self:
         return self.with_member(self.member.annotated(outputs, coordinates, ranges, labels))
 
     def with_member(self, member: Model) -> Self:
@@ -244,11 +278,11 @@ class GroupedModel(Model):
         model.member = member
         return model
 
-    def with_events(self, *events: Any) -> Self:
+    def with_events(self, *events: Event | Mapping[str, object]) -> Self:
         return self.with_member(self.member.with_events(*events))
 
     def assigned(self, values: Mapping[str, Any]) -> Self:
-        given = self._as_lists("parameters", values, self.parameters)
+        given = as_lists("parameters", values, self.parameters, self._split, self.groups)
         lists = {name: tuple(value) for name, value in given.items() if isinstance(value, list | tuple)}
         model = self.with_member(self.member.assigned(given | {name: each[0] for name, each in lists.items()}))
         model.lists = {name: each for name, each in self.lists.items() if name not in given} | lists
@@ -312,7 +346,14 @@ class GroupedModel(Model):
         return influenced([*states, *self.mixing, *self.lists, *own], definitions)
 
     def flatten(self, own: Iterable[str] = ()) -> Model:
-        """One plain model, with a term for every pair of groups. Each gets its own copy of the parameters in `own`."""
+        """One plain model, with a term for every pair of groups.
+
+        Args:
+            own: Parameters of which each group gets its own copy, even if their values agree.
+
+        Returns:
+            A model without groups, in names such as I[old].
+        """
         return flatten(self, self.varying(own))
 
     @functools.cached_property
@@ -329,22 +370,6 @@ class GroupedModel(Model):
     def _for_each(self, notes: Mapping[str, Any]) -> dict[str, Any]:
         return {each: note for name, note in notes.items() for each in self.structure.flat([name])}
 
-    def _as_lists(self, section: str, values: Any, present: Mapping[str, Any]) -> dict[str, Any]:
-        """The values, with those of single groups put into lists. The other groups have the `present` value or None."""
-        given = table(section, values)
-        found = {name: source for name, source in given.items() if self._split(name)[1] is None}
-        opened: set[str] = set()
-        for name, source in given.items():
-            stem, k = self._split(name)
-            if k is not None:
-                if stem not in opened:
-                    old = found.get(stem, present.get(stem))
-                    many = isinstance(old, list | tuple | np.ndarray)
-                    found[stem] = self.by_group(f"{section}.{stem}", old) if many else [old] * self.size
-                    opened.add(stem)
-                found[stem][k] = source
-        return found
-
     def __repr__(self) -> str:
         lines = [repr(self.member), f"groups: {', '.join(self.groups)}"]
         lines += [f"{name} = sum of w*m*({formula.text})" for name, formula in self.mixing.items()]
@@ -359,12 +384,3 @@ class GroupedModel(Model):
 
     def by_group(self, key: str, source: Any) -> list[Any]:
         return entries_by_group(key, source, self.groups)
-
-    def _formulas(self, section: str, sources: Any, over: tuple[Over, ...]) -> dict[str, Expression]:
-        found = {}
-        for name, source in table(section, sources or {}).items():
-            key = f"{section}.{name}"
-            if check_name(key, name) in (*self.member.states, *self.member.outputs, *self.member.parameters):
-                raise InputError(key, f"the model already has something called {name}.")
-            found[name] = Expression.read(key, source, over)
-        return found

@@ -7,56 +7,65 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from types import MappingProxyType
 from typing import Any, Self
 
-import numpy as np
-
+from .accepted import BoundsLike, Formula, InitialLike, ParameterLike, ValueLike
 from .bounds import Bounds
-from .compiled import Array
-from .errors import InputError, choice, listed, number, table, unknown
+from .contents import Contents
+from .errors import InputError, choice, listed, table, unknown
 from .events import MAX_EVENTS, Event
-from .expressions import Expression, Node, Sum, in_order
+from .expressions import Expression, Node, Sum
 from .flows import flow_equations, read_flow
-from .frozen import Frozen
 from .integration.curves import Schedule
-from .parameters import Parameter, Value, check_name, read_value
+from .parameters import Parameter, check_name, read_value
 from .schedules import Timetable
-from .structure import Move, Structure
 
 MAX_STATES = 50_000
 MAX_NAMES = 50_000
 
 
-class Model:
+class Model(Contents):
     """A system of ordinary differential equations. Once made it never changes: `with_...` gives a changed copy.
 
-    `rates` maps "S -> I" to the rate at which one person moves; "I ->" is a rate of leaving and "-> S" a total
-    inflow. `equations` maps further states to their derivatives. Any other name in these is a parameter, which may
-    stay without a value if a problem is to choose or estimate it. `coordinates` maps a state to "log" or "logit".
-    `ranges` bounds states and outputs where the model makes sense; `compartments` (by default the states of `rates`)
-    may not turn negative, and keep their total unless people enter or leave. Each of the `events` is an `Event`, or
-    a table of its arguments.
+    Any name in its formulas that is no state, no output and not the time `t` is a parameter. It may stay without a
+    value if a problem is to choose or estimate it.
+
+    Args:
+        equations: The derivative of each state that `rates` does not have.
+        rates: For "S -> I", the rate at which one person moves; "I ->" is a rate of leaving, and "-> S" a total inflow.
+        parameters: Their values.
+        initial: Each state's value at time 0: a number, or a formula of parameters.
+        outputs: Named expressions, which other formulas may use and results report.
+        coordinates: "log" or "logit", for a state that is best computed so.
+        ranges: The bounds of states and outputs, within which the model makes sense.
+        compartments: The states that may not turn negative, and keep their total unless people enter or leave. By
+            default, those of `rates`.
+        labels: What each name means, for figures and reports.
+        name: The model's own.
+        events: Each an `Event`, or a table of its arguments.
+
+    Raises:
+        InputError: If a formula cannot be read, a name is given twice or never used, or a value is out of its range.
     """
 
     def __init__(
         self,
-        equations: Mapping[str, Any] | None = None,
+        equations: Mapping[str, Formula] | None = None,
         *,
-        rates: Mapping[str, Any] | None = None,
-        parameters: Mapping[str, Any] | None = None,
-        initial: Mapping[str, Any] | None = None,
-        outputs: Mapping[str, Any] | None = None,
+        rates: Mapping[str, Formula] | None = None,
+        parameters: Mapping[str, ValueLike | Parameter] | None = None,
+        initial: Mapping[str, Formula] | None = None,
+        outputs: Mapping[str, Formula] | None = None,
         coordinates: Mapping[str, str] | None = None,
-        ranges: Mapping[str, Any] | None = None,
+        ranges: Mapping[str, BoundsLike] | None = None,
         compartments: Sequence[str] | None = None,
         labels: Mapping[str, str] | None = None,
         name: str = "",
-        events: Sequence[Any] | None = None,
+        events: Sequence[Event | Mapping[str, object]] | None = None,
     ) -> None:
         self.name = name
-        self._clock: Expression | None = None
-        self._rates: dict[Move, Expression] = {}
+        self._clock = None
+        self._rates = {}
         for arrow, rate in table("model.rates", rates or {}).items():
             key = f"model.rates.{arrow}"
             if (flow := read_flow(key, arrow)) in self._rates:
@@ -74,140 +83,32 @@ class Model:
 
         named = moved if compartments is None else listed("model.compartments", compartments)
         self._compartments = tuple(choice("model.compartments", "state", state, self._equations) for state in named)
-        self._outputs: dict[str, Expression] = {}
-        self._coordinates: dict[str, str] = {}
+        self._outputs = {}
+        self._coordinates = {}
         self._ranges = dict.fromkeys(self.compartments, (0.0, math.inf))
-        self._labels: dict[str, str] = {}
-        self._specs: dict[str, Parameter] = {}
-        self._parameters: dict[str, Value] = {}
-        self._initial: dict[str, Expression] = {}
-        self._events: tuple[Event, ...] = ()
+        self._labels = {}
+        self._specs = {}
+        self._parameters = {}
+        self._initial = {}
+        self._events = ()
         self._add_events(events or ())
         self._annotate(outputs, coordinates, ranges, labels)
         self._set_initial(initial or {})
         self._set_parameters(parameters or {}, None)
 
-    @property
-    def states(self) -> tuple[str, ...]:
-        return tuple(self._equations)
+    def with_parameters(self, values: Mapping[str, ParameterLike] | None = None, /, **more: ParameterLike) -> Self:
+        """A copy with other values for some parameters.
 
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        return self.structure.output_names
+        Args:
+            values: The new values, by name.
+            **more: The same, as keywords.
 
-    @property
-    def equations(self) -> Mapping[str, Expression]:
-        return MappingProxyType(self._equations)
+        Returns:
+            The copy.
 
-    @property
-    def compartments(self) -> tuple[str, ...]:
-        return self._compartments
-
-    @property
-    def closed(self) -> bool:
-        """Whether nobody enters or leaves. An event that sets a compartment may bring people or take them."""
-        return all(map(all, self.structure.rates)) and self.structure.jumping.isdisjoint(self.structure.compartments)
-
-    @property
-    def events(self) -> tuple[Event, ...]:
-        return self.structure.events
-
-    @property
-    def rates(self) -> Mapping[Move, Expression]:
-        return MappingProxyType(self._rates)
-
-    @property
-    def outputs(self) -> Mapping[str, Expression]:
-        return MappingProxyType(self._outputs)
-
-    @property
-    def parameters(self) -> Mapping[str, Any]:
-        return MappingProxyType(self._parameters)
-
-    @property
-    def initial(self) -> Mapping[str, Expression]:
-        return MappingProxyType(self._initial)
-
-    @property
-    def coordinates(self) -> Mapping[str, str]:
-        return MappingProxyType(self._coordinates)
-
-    @property
-    def ranges(self) -> Mapping[str, tuple[float, float]]:
-        """Where each state and output that has a range must stay."""
-        return MappingProxyType(self._ranges)
-
-    @property
-    def labels(self) -> dict[str, str]:
-        """What each name means, as far as the model says."""
-        return {name: spec.meaning for name, spec in self._specs.items() if spec.meaning} | self._labels
-
-    @property
-    def constants(self) -> dict[str, float]:
-        """The parameters that are plain numbers."""
-        return {name: value for name, value in self._parameters.items() if isinstance(value, float)}
-
-    @property
-    def schedules(self) -> dict[str, Schedule]:
-        return {name: form for name, form in self.structure.forms.items() if isinstance(form, Schedule)}
-
-    @property
-    def parameter_names(self) -> tuple[str, ...]:
-        """Every parameter, with a value or without."""
-        formulas = [*self._equations.values(), *self.definitions.values(), *self._initial.values()]
-        formulas += [formula for event in self._events for formula in event.formulas]
-        names = dict.fromkeys([*self._parameters, *(name for formula in formulas for name in formula.names)])
-        return tuple(n for n in names if n != "t" and n not in self._equations and n not in self._outputs)
-
-    @property
-    def definitions(self) -> dict[str, Expression]:
-        """Outputs, and parameters given by expressions, each after those that it uses."""
-        found = {name: value for name, value in self._parameters.items() if isinstance(value, Expression)}
-        return in_order(found | self._outputs)
-
-    @functools.cached_property
-    def structure(self) -> Structure:
-        forms = {name: None if isinstance(value, float) else value for name, value in self._parameters.items()}
-        fields = (self._equations, self._rates, self._outputs, forms, self._coordinates)
-        return Structure(*map(Frozen, fields), self._compartments, self._events, self._clock)  # type: ignore[call-arg, arg-type]
-
-    def spec(self, name: str) -> Parameter:
-        """A parameter's meaning, unit and range."""
-        return self._specs.get(name) or Parameter(self._parameters.get(name))
-
-    def check_range(self, key: str, name: str, *values: float) -> None:
-        """Refuse values that the parameter `name` may not take."""
-        spec = self.spec(name)
-        for value in values:
-            number(key, value, *spec.range, infinite=True)
-            if spec.positive and value <= 0:
-                raise InputError(key, f"{value:g} is outside its range (0, {spec.range[1]:g}].")
-
-    def values_at_start(self) -> dict[str, float]:
-        """The value at time 0 of each parameter that has one without knowing the state."""
-        values = {"t": 0.0} | self.constants
-        values |= {n: float(v.curve()(0.0)[0]) for n, v in self._parameters.items() if isinstance(v, Schedule)}
-        for name, formula in self.definitions.items():
-            if name in self._parameters and all(other in values for other in formula.names):
-                values[name] = formula.value(values)
-        return values
-
-    def initial_state(self) -> Array:
-        """The value of each state at time 0."""
-        return self.first_state()
-
-    def first_state(self) -> Array:
-        """The initial state as one vector, in the order of `states`."""
-        values = self.values_at_start() if any(formula.names for formula in self._initial.values()) else {}
-        state = []
-        for name in self.states:
-            if name not in self._initial:
-                raise InputError(f"initial.{name}", "missing: every state needs an initial value.")
-            state.append(self._checked_start(name, self._initial[name].value(values)))
-        return np.array(state)
-
-    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
-        """A copy with other values for some parameters."""
+        Raises:
+            InputError: If nothing uses a name, or a value is out of its range.
+        """
         return self.adding_parameters({**(values or {}), **more}, ())
 
     def adding_parameters(self, values: Mapping[str, Any], used: Iterable[str]) -> Self:
@@ -216,8 +117,19 @@ class Model:
         model._set_parameters(values, used)
         return model
 
-    def with_initial(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
-        """A copy that starts elsewhere. If other compartments change and the first does not, it takes the remainder."""
+    def with_initial(self, values: Mapping[str, InitialLike] | None = None, /, **more: InitialLike) -> Self:
+        """A copy that starts elsewhere. If other compartments change and the first does not, it takes the remainder.
+
+        Args:
+            values: The new initial values, by state. With groups, a name may be one group's, as in `I[old]`.
+            **more: The same, as keywords.
+
+        Returns:
+            The copy.
+
+        Raises:
+            InputError: If a state is unknown, or a value or the remainder is out of its range.
+        """
         given = {**(values or {}), **more}
         model = self._copy()
         model._set_initial(given)
@@ -229,18 +141,58 @@ class Model:
             model._set_initial({first: Expression.of(remainder, f"initial.{first}")}, " (the remainder)")
         return model
 
-    def with_outputs(self, outputs: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
-        """A copy with more named expressions."""
+    def with_outputs(self, outputs: Mapping[str, Formula] | None = None, /, **more: Formula) -> Self:
+        """A copy with more named expressions.
+
+        Args:
+            outputs: The new ones, by name.
+            **more: The same, as keywords.
+
+        Returns:
+            The copy.
+
+        Raises:
+            InputError: If a name is taken, or a formula cannot be read.
+        """
         return self.annotated(outputs={**(outputs or {}), **more})
 
-    def annotated(self, outputs: Any = None, coordinates: Any = None, ranges: Any = None, labels: Any = None) -> Self:
-        """A copy with more outputs, coordinates, ranges or labels."""
+    def annotated(
+        self,
+        outputs: Mapping[str, Formula] | None = None,
+        coordinates: Mapping[str, str] | None = None,
+        ranges: Mapping[str, BoundsLike] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Self:
+        """A copy with more outputs, coordinates, ranges or labels. With groups, they are for every group.
+
+        Args:
+            outputs: New named expressions.
+            coordinates: "log" or "logit", by state.
+            ranges: The bounds of states and outputs.
+            labels: What each name means.
+
+        Returns:
+            The copy.
+
+        Raises:
+            InputError: If an output's name is taken, or another name is unknown.
+        """
         model = self._copy()
         model._annotate(outputs, coordinates, ranges, labels)
         return model
 
-    def with_events(self, *events: Any) -> Self:
-        """A copy with more events: each an `Event`, or a table of its arguments."""
+    def with_events(self, *events: Event | Mapping[str, object]) -> Self:
+        """A copy with more events.
+
+        Args:
+            *events: Each an `Event`, or a table of its arguments.
+
+        Returns:
+            The copy.
+
+        Raises:
+            InputError: If an event sets no known state, or has not exactly one of `at` and `when`.
+        """
         model = self._copy()
         model._add_events(events)
         return model
@@ -343,12 +295,6 @@ class Model:
         known = ["t", *self.states, *self._outputs, *self.parameter_names] if labels else []
         for name, label in table("model.labels", labels or {}).items():
             self._labels[choice(f"model.labels.{name}", "name", name, known)] = str(label)
-
-    def _checked_start(self, name: str, value: float, note: str = "") -> float:
-        low, high = self._ranges.get(name, (-math.inf, math.inf))
-        if low - 1e-14 <= value <= high + 1e-14:  # A remainder may miss its bound by rounding.
-            value = min(max(value, low), high)
-        return number(f"initial.{name}{note}", value, low, high)
 
     def _set_initial(self, values: Mapping[str, Any], note: str = "") -> None:
         for name, source in table("initial", values).items():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,9 +19,17 @@ Value = float | Expression | Schedule
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter's default with its meaning, unit and range. `positive` excludes zero."""
+    """A parameter's default with its meaning, unit and range.
 
-    default: Any
+    Args:
+        default: A number, a formula or a schedule; None leaves the parameter without a value.
+        meaning: For figures and reports.
+        unit: For reports. Nothing is converted.
+        range: The least and the most that it may be. A model refuses other values.
+        positive: Whether it must be above zero.
+    """
+
+    default: str | Value | Callable[..., object] | Mapping[str, object] | None
     meaning: str = ""
     unit: str = ""
     range: tuple[float, float] = (-math.inf, math.inf)

@@ -7,11 +7,12 @@ compartmental models of disease transmission".
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .compiled import Array, Kernel, column, compiled
 from .dynamics import Dynamics, dynamics
@@ -23,23 +24,37 @@ from .infection import find_infected, gains, reach, reservoirs, where_empty
 from .model import Model
 from .structure import Move
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 MAX_INFECTED = 500
 
 
 def reproduction_number(
     model: Model,
-    state: Any = None,
+    state: Mapping[str, ArrayLike] | DataFrame | None = None,
     *,
     infected: Sequence[str] | None = None,
     infections: Sequence[str] | None = None,
-) -> Any:
-    """The spectral radius of the next-generation matrix at `state`, by default the initial one.
+) -> float | Array:
+    """The spectral radius of the next-generation matrix.
 
-    At a disease-free state this is R0; elsewhere it is the effective reproduction number. `state` gives every state a
-    number, or a column of numbers as the table of a simulation does, and may give the time `t`. `infected` names the
-    states that carry the infection, and `infections` the moves that count as new infections, such as "S -> I" or, for
-    all that a state gains from outside, "-> W". By default both are read from the formulas. Where these allow another
-    reading, a warning says which was taken; where they allow none, `InputError` is raised.
+    At a disease-free state this is R0; elsewhere it is the effective reproduction number. By default `infected` and
+    `infections` are read from the formulas. Where these allow another reading, a warning says which was taken.
+
+    Args:
+        model: A model with rates.
+        state: For every state a number, or a column of numbers as the table of a simulation has; it may give the time
+            `t` too. By default, the initial state.
+        infected: The states that carry the infection.
+        infections: The moves that count as new infections, such as "S -> I" or, for all that a state gains from
+            outside, "-> W".
+
+    Returns:
+        A number, or an array if the state has columns.
+
+    Raises:
+        InputError: If the formulas allow no reading, a state is missing, or some never leave the infected states.
     """
     model = model.flatten() if isinstance(model, GroupedModel) else model
     if not isinstance(model, Model):

@@ -7,10 +7,13 @@ import enum
 import importlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from .errors import InputError, SolveError, choice
 from .progress import Stopwatch
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 # A table is its columns by name, all of one length.
 Table = dict[str, Any]
@@ -34,7 +37,14 @@ class Optimality(enum.StrEnum):
 
 @dataclass(frozen=True)
 class Check:
-    """One test of an answer. It passes when `value <= tolerance`, so never when the value is NaN."""
+    """One test of an answer. It passes when `value <= tolerance`, so never when the value is NaN.
+
+    Args:
+        name: What is tested.
+        value: The error that was measured.
+        tolerance: The most that is allowed.
+        detail: Where the error is largest, or how it was measured.
+    """
 
     name: str
     value: float
@@ -43,6 +53,7 @@ class Check:
 
     @property
     def passed(self) -> bool:
+        """Whether the value is within the tolerance."""
         return bool(self.value <= self.tolerance)
 
     def __str__(self) -> str:
@@ -54,16 +65,22 @@ class Check:
 
 @dataclass(frozen=True)
 class Certificate:
-    """Checks made without trusting the solver. One with no checks does not pass."""
+    """Checks made without trusting the solver. One with no checks does not pass.
+
+    Args:
+        checks: The checks. Iterating gives them in order, and `certificate[name]` gives one.
+    """
 
     checks: tuple[Check, ...] = ()
 
     @property
     def passed(self) -> bool:
+        """Whether there are checks, and all of them pass."""
         return bool(self.checks) and not self.failures
 
     @property
     def failures(self) -> tuple[Check, ...]:
+        """The checks that do not pass."""
         return tuple(check for check in self.checks if not check.passed)
 
     def __iter__(self) -> Iterator[Check]:
@@ -78,7 +95,19 @@ class Certificate:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """An answer. Subclasses add their numbers and say, in `results` and `tables`, how these are saved."""
+    """An answer. Subclasses add their numbers and say, in `results` and `tables`, how these are saved.
+
+    Attributes:
+        task: The scenario task that gives such an answer.
+        certificate: The checks that decide the status.
+        claim: What the answer is, if it is verified: a local optimum, all equilibria, and so on.
+        optimality: "global" if proven, "local" if the conditions for an optimum hold, or "feasible" if only the
+            constraints do. None unless the task optimises and the answer is verified.
+        method: The `name`, the `solver`, and whatever else really ran.
+        warnings: What the reader of the answer should know.
+        labels: What the columns of the tables mean, for figures.
+        timing: The seconds spent to `build`, `solve` and `verify`.
+    """
 
     task: ClassVar[str] = ""
 
@@ -93,12 +122,14 @@ class Result:
 
     @property
     def status(self) -> str:
+        """One of "verified", "unverified", "infeasible" and "unsolved"."""
         if self.failure:
             return self.failure[0]
         return "verified" if self.certificate.passed else "unverified"
 
     @property
     def message(self) -> str:
+        """The claim if the answer is verified, and otherwise why it is not."""
         if self.failure:
             return self.failure[1]
         if self.certificate.passed:
@@ -110,11 +141,21 @@ class Result:
         return {}
 
     def tables(self) -> dict[str, Table]:
-        """The tidy tables, the main one first."""
+        """The tidy tables by name, the main one first. Each maps its columns' names to their values."""
         return {}
 
-    def to_frame(self, table: str | None = None) -> Any:
-        """The main table, or the one named, as a pandas DataFrame."""
+    def to_frame(self, table: str | None = None) -> DataFrame:
+        """One table as a pandas DataFrame.
+
+        Args:
+            table: Its name; by default the main one.
+
+        Returns:
+            A new frame.
+
+        Raises:
+            InputError: If there is no such table.
+        """
         return frame_of(self.tables(), table, self.status)
 
     def conclude(self, watch: Stopwatch, strict: bool = True) -> Self:

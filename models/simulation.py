@@ -6,6 +6,9 @@ import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from numpy.typing import ArrayLike
+
+from .accepted import Formula
 from .compiled import Array
 from .errors import number, positive
 from .integration.adaptive import integrate
@@ -19,7 +22,7 @@ from .slips import instants
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Simulation(Result):
-    """A model's course over time."""
+    """A model's course over time. Its tables are "trajectory" and, with groups, "totals"."""
 
     task: ClassVar[str] = "simulate"
     trajectory: Trajectory
@@ -39,8 +42,19 @@ class Simulation(Result):
         """The `name` and `time` of each firing of an event, in order."""
         return self.trajectory.events()
 
-    def sample(self, expression: Any, times: Any) -> Array:
-        """Any expression of the model's names, as text or a Python function, at one time or many."""
+    def sample(self, expression: Formula, times: ArrayLike) -> Array:
+        """Any expression of the model's names, at one time or many.
+
+        Args:
+            expression: A formula of states, outputs, parameters and `t`.
+            times: From 0 to the horizon.
+
+        Returns:
+            Values in the shape of `times`.
+
+        Raises:
+            InputError: If a name is unknown or a time is out of range.
+        """
         return self.trajectory.sample(expression, times)
 
     def results(self) -> dict[str, Any]:
@@ -56,7 +70,18 @@ class Simulation(Result):
 def simulate(model: Model, horizon: float, *, tolerance: float = 1e-6, strict: bool = True) -> Simulation:
     """Follow the model from time 0 to `horizon`.
 
-    A second, looser integration must agree to `tolerance`, relative to each state's largest size.
+    Args:
+        model: A model in which every parameter and every initial state has a value.
+        horizon: The last time.
+        tolerance: To which a second, looser integration must agree, relative to each state's largest size.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The course, known at all times.
+
+    Raises:
+        InputError: If a value is missing, or the horizon is not positive.
+        SolveError: If the model cannot be followed; or if a check fails, unless `strict` is false.
     """
     watch = Stopwatch()
     horizon, tolerance = positive("problem.horizon", horizon), number("method.tolerance", tolerance, 1e-10, 0.1)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..models.accepted import ScenarioLike
 from ..models.errors import InputError, count, positive
 from ..models.progress import progress
 from ..ocp.solvers.catalogue import BACKENDS, Solver
@@ -62,8 +63,8 @@ class Bench:
 
 
 def bench(
-    scenarios: Sequence[Any] = (),
-    overrides: Mapping[str, Any] | None = None,
+    scenarios: ScenarioLike | Sequence[ScenarioLike] = (),
+    overrides: Mapping[str, object] | None = None,
     *,
     suite: str | None = None,
     solvers: Sequence[str] = (),
@@ -88,7 +89,10 @@ def bench(
         overwrite: Whether earlier results there are replaced.
 
     Returns:
-        The rows. A run that fails is a row; bad input raises `InputError`.
+        Its `rows`, also as `to_frame()` and as text in `summary()`, and the `folder`. A run that fails is a row.
+
+    Raises:
+        InputError: If a scenario, a solver or the suite is bad, or `out` may not be written.
     """
     repeats, time_limit = count("--repeats", repeats, 1, 1000), positive("--time-limit", time_limit)
     solvers = [Solver.read(name, square=True).name for name in solvers] or [

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..models.accepted import ScenarioLike
 from ..models.errors import choice
 
 FAMILIES = (
@@ -29,11 +30,11 @@ class Case(NamedTuple):
     reference: float | None = None
 
 
-def cases_of(scenarios: Sequence[Any], suite: str | None) -> list[Case]:
+def cases_of(scenarios: ScenarioLike | Sequence[ScenarioLike], suite: str | None) -> list[Case]:
     """The suite's cases and then the scenarios given. With neither, one scenario from each family of models."""
     given = [scenarios] if isinstance(scenarios, str | os.PathLike | Mapping) else list(scenarios)
     own = [
-        Case(source.get("title", f"scenario {place}") if isinstance(source, Mapping) else str(source), source)
+        Case(str(source.get("title", f"scenario {place}")) if isinstance(source, Mapping) else str(source), source)
         for place, source in enumerate(given, 1)
     ]
     if suite is None and own:

@@ -6,13 +6,14 @@ import concurrent.futures as futures
 import itertools
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..models.accepted import ScenarioLike
 from ..models.errors import InputError, SolveError
 from ..models.progress import progress
 from ..output.folder import Folder, check_writable, new_folder
@@ -47,9 +48,9 @@ class Sweep:
 
 
 def sweep(
-    scenario: Any,
-    vary: Mapping[str, Any],
-    overrides: Mapping[str, Any] | None = None,
+    scenario: ScenarioLike,
+    vary: Mapping[str, str | Iterable[object]],
+    overrides: Mapping[str, object] | None = None,
     *,
     jobs: int = 1,
     scheduler: str | None = None,
@@ -58,8 +59,22 @@ def sweep(
 ) -> Sweep:
     """Run a scenario at every combination of the values in `vary`. A point that fails is a row with its reason.
 
-    With `out`, rows are saved as they finish, the same sweep into the same folder resumes, and a figure and a report
-    are written. `jobs` and `scheduler` are those of `executor`; the numbers do not depend on them.
+    Args:
+        scenario: Whatever `run` takes.
+        vary: For each dotted key a list of values, or text: "0:1:11" (from, to, count), "1e-3:1:4:log" or "1,2,5".
+        overrides: Dotted keys to set at every point.
+        jobs: As for `executor`. The numbers do not depend on it.
+        scheduler: Likewise.
+        out: A folder in which rows are saved as they finish, with a figure and a report at the end. The same sweep into
+            the same folder resumes.
+        overwrite: Whether earlier results there are replaced, and not resumed.
+
+    Returns:
+        Its `to_frame()` has a row for each point, `counts` tallies the statuses, and `folder` is `out`.
+
+    Raises:
+        InputError: If the grid is bad, the scenario is refused at every point, or `out` may not be written.
+        SolveError: If the workers cannot start.
     """
     grid = Grid(*read(scenario, overrides), read_axes(vary))
     if out is not None:

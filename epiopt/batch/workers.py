@@ -30,10 +30,20 @@ class _Here(futures.Executor):
 
 @contextlib.contextmanager
 def executor(jobs: int = 1, scheduler: str | None = None) -> Iterator[futures.Executor]:
-    """`jobs` local processes, or the workers of the Dask `scheduler` at that address. One job runs in this process.
+    """A context manager that gives an executor of `concurrent.futures`, for the verbs that take one.
 
-    Local processes are spawned, so a script that uses them needs `if __name__ == "__main__":`. On leaving, work
-    that is still running is stopped.
+    Local processes are spawned, so a script that uses them needs `if __name__ == "__main__":`. On leaving, work that is
+    still running is stopped.
+
+    Args:
+        jobs: The number of local processes. One job runs in this process.
+        scheduler: The address of a Dask scheduler, whose workers are then used instead.
+
+    Returns:
+        The context manager.
+
+    Raises:
+        InputError: If `jobs` is not from 1 to 512, Dask is not installed, or no scheduler answers.
     """
     jobs = count("--jobs", jobs, 1, 512)
     if scheduler is not None:

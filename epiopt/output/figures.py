@@ -11,15 +11,18 @@ import textwrap
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .. import tasks
 from ..models.errors import InputError, unknown
-from ..models.results import Table
+from ..models.results import Result, Table
 from ..record import Record
 from .calendar import date_axis
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, less the yellow, which is faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -222,10 +225,20 @@ def figures_of(record: Record) -> Iterator[tuple[str, Any]]:
         yield name, figure
 
 
-def plot(result: Any, path: str | os.PathLike[str] | None = None, *, figure: str | None = None) -> Any:
-    """The main matplotlib figure of a result or record, or the one named; saved to `path` if that is given.
+def plot(result: Result | Record, path: str | os.PathLike[str] | None = None, *, figure: str | None = None) -> Figure:
+    """Draw a result with matplotlib.
 
-    Without a path the figure belongs to pyplot, so a notebook shows it and `pyplot.show()` opens it.
+    Args:
+        result: A result or a record.
+        path: A file to save it to, whose ending sets the format. Without a path the figure belongs to pyplot, so a
+            notebook shows it and `pyplot.show()` opens it.
+        figure: The name of a figure, as `save` names its files; by default the main one.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If the result has nothing to draw, or no such figure.
     """
     record, seen = Record.of(result), []
     if path is None:  # A notebook's back end sets itself up on first use, which leaving the style would undo.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import Any
 
+from ..models.results import Result
 from ..record import Record
 from .figures import Picture, figures_of, style
 from .folder import Folder
@@ -14,13 +14,19 @@ from .report import report_of
 from .writing import Content, csv_of
 
 
-def save(result: Any, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+def save(result: Result | Record, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
     """Write result.json, a CSV file for each table, figures and report.html.
 
     Args:
         result: A result or a record.
-        folder: Where to write; it is made if need be, and returned.
+        folder: Where to write; it is made if need be.
         overwrite: Whether earlier results there are replaced. The run's inputs and the user's own files never are.
+
+    Returns:
+        The folder.
+
+    Raises:
+        InputError: If the folder may not be written, or `result` is no result.
     """
     record = Record.of(result)
     place = Folder(folder, Command.RUN, overwrite)

@@ -9,6 +9,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from .. import tasks
+from ..models.accepted import ScenarioLike
 from ..models.data.ledger import recording
 from ..models.errors import SolveError
 from ..models.results import Result
@@ -21,19 +22,30 @@ from .reading import Scenario, read
 
 
 def run(
-    scenario: Any,
-    overrides: Mapping[str, Any] | None = None,
+    scenario: ScenarioLike,
+    overrides: Mapping[str, object] | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     strict: bool = True,
     executor: Executor | None = None,
 ) -> Record:
-    """Run a built-in name, a TOML file, an earlier result.json or a dictionary; `overrides` sets dotted keys.
+    """Answer a scenario.
 
-    With `out`, the files of `epiopt run` are written there. Unless the answer is verified this raises `SolveError`,
-    whose `result` is the record; `strict=False` returns that. Bad input always raises `InputError`. An
-    `executor` shares out the draws of a scenario under uncertainty.
+    Args:
+        scenario: A built-in name, a TOML file, an earlier result.json or a dictionary.
+        overrides: Values to set in the scenario, by dotted keys such as "parameters.beta".
+        out: A folder for the files of `epiopt run`.
+        overwrite: Whether earlier results there are replaced.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+        executor: Shares out the draws of a scenario under uncertainty.
+
+    Returns:
+        The record: what result.json holds.
+
+    Raises:
+        InputError: If the scenario is bad or `out` may not be written, whatever `strict` is.
+        SolveError: If no answer is verified, unless `strict` is false. Its `result` is the record.
     """
     if out is not None:
         Folder(out, Command.RUN, overwrite)

@@ -51,7 +51,7 @@ def _regimes() -> Findings:
     entries: dict[str, Any] = {}
     ends = {}
     for k, (title, values) in enumerate(_REGIMES.items()):
-        model, times = infodemic(**values), np.linspace(0, 12_000, 6001)
+        model, times = infodemic().with_parameters(values), np.linspace(0, 12_000, 6001)
         run, ends[title] = simulate(model, times[-1], tolerance=1e-4), cycle(model, strict=False)
         for j, name in ((0, "I"), (1, "V"), (6, "B")):
             entries[described(name, _LABELS)] = grid[k].plot(times, run.sample(name, times), linewidth=1.2, **line(j))[

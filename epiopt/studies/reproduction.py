@@ -40,7 +40,20 @@ class Reproduction:
 def reproduce(
     names: str | Sequence[str] = (), *, out: str | os.PathLike[str] | None = None, overwrite: bool = False
 ) -> Reproduction:
-    """Run the named studies, or all, and write report.html, claims.csv, and a folder of figures and tables for each."""
+    """Recompute published results, and say of each whether it holds.
+
+    Args:
+        names: One study or several; by default all.
+        out: The folder for report.html, claims.csv, and each study's figures and tables. By default a new one under
+            results/.
+        overwrite: Whether earlier results there are replaced.
+
+    Returns:
+        Each study's `claims` with their verdicts, the `folder`, and a `summary()` as text.
+
+    Raises:
+        InputError: If a study is unknown, or `out` may not be written.
+    """
     chosen = {name: studies.module(name) for name in ([names] if isinstance(names, str) else names or studies.names())}
     if out:
         Folder(out, Command.REPRODUCE, overwrite)

@@ -48,7 +48,7 @@ def game_of(model: Model) -> Game:
     """The game's constants: the model's parameters of those names, and the defaults for any that it lacks."""
     if not isinstance(model, Model):
         raise InputError("model", f"expected a Model, got {shown(model)}.")
-    game = {name: float(spec.default) for name, spec in GAME.items()}
+    game = {name: number(name, spec.default) for name, spec in GAME.items()}
     in_equations = {name for f in (*model.equations.values(), *model.definitions.values()) for name in f.names}
     for name in GAME:
         if name in in_equations and name in model.parameters and model.name != "sveair":

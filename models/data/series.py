@@ -7,8 +7,9 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from ..accepted import Moment
 from ..errors import InputError, choice, listed, shown, table
 from . import wide
 from .clock import Clock, Edge
@@ -16,6 +17,9 @@ from .columns import Columns
 from .dates import looks_like_time
 from .tables import read_grid
 from .times import Hints, read_times
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 DAYS = {"days": 1.0, "weeks": 7.0, "years": 365.25, "hours": 1 / 24}
 _SUMMARY = re.compile(r"(?i)(grand )?(totale?s?|sum(me)?|gesamt|insgesamt|all|mean|average):?")
@@ -26,10 +30,10 @@ def read_series(
     time: str | Sequence[str] | None,
     columns: Sequence[str],
     *,
-    where: Mapping[str, Any] | None = None,
-    origin: Any = None,
-    since: Any = None,
-    until: Any = None,
+    where: Mapping[str, object] | None = None,
+    origin: Moment | None = None,
+    since: Moment | None = None,
+    until: Moment | None = None,
     unit: str = "days",
     dates: str | None = None,
     decimal: str | None = None,
@@ -38,7 +42,7 @@ def read_series(
     weeks: str | None = None,
     series: str | None = None,
     add_rows: bool = False,
-) -> Any:
+) -> DataFrame:
     """Columns of a table as a pandas DataFrame, in order of its index, the time since `origin`. A gap is NaN.
 
     Args:
@@ -61,6 +65,9 @@ def read_series(
 
     Returns:
         The frame. Its `attrs` hold the `origin`, and `warnings` about whatever was passed over or inferred.
+
+    Raises:
+        InputError: If the file cannot be read, a column is missing, its times are unclear, or no row is left.
     """
     import pandas as pd
 

@@ -97,7 +97,13 @@ class Curve:
 
 @dataclass(frozen=True)
 class Schedule:
-    """A parameter's `values` at the times `t`, joined by straight lines or held; constant before and after."""
+    """A parameter's course in time. It is constant before the first time and after the last.
+
+    Args:
+        t: Rising times.
+        values: The value at each.
+        interpolation: "linear" joins the values by straight lines, and "hold" keeps each until the next.
+    """
 
     t: Sequence[float]
     values: Sequence[float]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from math import inf
-from typing import Any
 
+from ..accepted import ValueLike
 from ..model import Model
 from ..parameters import Parameter
 
@@ -27,17 +27,47 @@ def _model(name: str, rates: dict[str, str], **parameters: Parameter) -> Model:
     )
 
 
-def sir(**parameters: Any) -> Model:
-    """Susceptible, infected, recovered."""
+def sir(**parameters: ValueLike) -> Model:
+    """Susceptible, infected, recovered.
+
+    Args:
+        **parameters: Other values for `beta` (0.5 a day) and `gamma` (0.25 a day).
+
+    Returns:
+        A model in the shares S, I and R, of which 1% start infected.
+
+    Raises:
+        InputError: If a name is unknown or a rate is negative.
+    """
     return _model("sir", {"S -> I": "beta*I", "I -> R": "gamma"}).with_parameters(parameters)
 
 
-def sis(**parameters: Any) -> Model:
-    """Susceptible, infected, and susceptible again."""
+def sis(**parameters: ValueLike) -> Model:
+    """Susceptible, infected, and susceptible again.
+
+    Args:
+        **parameters: Other values for `beta` (0.5 a day) and `gamma` (0.25 a day).
+
+    Returns:
+        A model in the shares S and I, of which 1% start infected.
+
+    Raises:
+        InputError: If a name is unknown or a rate is negative.
+    """
     return _model("sis", {"S -> I": "beta*I", "I -> S": "gamma"}).with_parameters(parameters)
 
 
-def seir(**parameters: Any) -> Model:
-    """Susceptible, exposed, infected, recovered."""
+def seir(**parameters: ValueLike) -> Model:
+    """Susceptible, exposed, infected, recovered.
+
+    Args:
+        **parameters: Other values for `beta` (0.5 a day), `sigma` (0.2 a day) and `gamma` (0.25 a day).
+
+    Returns:
+        A model in the shares S, E, I and R, of which 1% start infected.
+
+    Raises:
+        InputError: If a name is unknown or a rate is negative.
+    """
     rates = {"S -> E": "beta*I", "E -> I": "sigma", "I -> R": "gamma"}
     return _model("seir", rates, sigma=_SIGMA).with_parameters(parameters)

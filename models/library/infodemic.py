@@ -6,9 +6,12 @@ The thesis (doi:10.57709/26659402) misprints the equation for IB; the one here k
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from math import inf
-from typing import Any
 
+from numpy.typing import ArrayLike
+
+from ..accepted import MatrixLike, ParameterLike
 from ..groups import GroupedModel
 from ..model import Model
 from ..parameters import Parameter
@@ -32,8 +35,27 @@ _IN_GROUPS = _EQUATIONS | {
 }
 
 
-def infodemic(*, groups: Any = None, contacts: Any = None, population: Any = None, **parameters: Any) -> Model:
-    """Epidemic, misinformation and a vaccination game ("Co-evolution of Pandemic and Infodemic")."""
+def infodemic(
+    *,
+    groups: Sequence[str] | None = None,
+    contacts: MatrixLike | None = None,
+    population: ArrayLike | None = None,
+    **parameters: ParameterLike,
+) -> Model:
+    """Epidemic, misinformation and a vaccination game ("Co-evolution of Pandemic and Infodemic").
+
+    Args:
+        groups: The groups' names; by default their numbers, from 1.
+        contacts: In row k and column l, the contacts of one person of group k with group l.
+        population: Each group's head count or share.
+        **parameters: Other values for `gamma`, `chi`, `chihat`, `mu`, `eps`, `delta`, `r` and `m`. Time is in days.
+
+    Returns:
+        A model in SG, SB, IB, V and phi; a `GroupedModel` if groups, contacts or a population are given.
+
+    Raises:
+        InputError: If a name is unknown, a value is out of its range, or the groups' sizes do not match.
+    """
     if groups is None and contacts is None and population is None:
         return _model(_EQUATIONS).with_parameters(parameters)
     model = GroupedModel(_model(_IN_GROUPS), groups, contacts=contacts, population=population, mixing=_MET)

@@ -7,9 +7,12 @@ how much to socialise and, while susceptible, how hard to seek a vaccine. With r
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from math import inf
-from typing import Any
 
+from numpy.typing import ArrayLike
+
+from ..accepted import MatrixLike, ParameterLike
 from ..groups import UNBOUNDED, GroupedModel
 from ..model import Model
 from ..parameters import Parameter
@@ -17,7 +20,7 @@ from ..parameters import Parameter
 __all__ = ["multigroup_sir"]
 
 _GROUPS = ("LF", "LI", "MF", "MI", "HF", "HI")
-_SURVEY = {
+_SURVEY: dict[str, ParameterLike] = {
     "m": [0.147, 0.175, 0.151, 0.166, 0.186, 0.175],
     "w": [[(1, 0.95, 0.9)[(one[0] != other[0]) + (one[1] != other[1])] for other in _GROUPS] for one in _GROUPS],
     "follower": [1, 0, 1, 0, 1, 0],
@@ -25,7 +28,7 @@ _SURVEY = {
     "c_I": [1.05, 1.05, 1, 1, 0.8, 0.8],
     "c_nu": [1.4, 1.6, 1.2, 1.4, 0.8, 1.0],
 }
-_BEHAVIOUR = {
+_BEHAVIOUR: dict[str, dict[str, object]] = {
     "controls": {"alpha": [0, 1], "nu": [0, "V"], "alpha_I": [0, 1], "alpha_R": [0, 1]},
     "running_cost": {
         "S": "c_lam*(aS - alpha)^2 + c_nu*nu^2",
@@ -37,9 +40,28 @@ _BEHAVIOUR = {
 
 
 def multigroup_sir(
-    *, groups: Any = None, contacts: Any = None, population: Any = None, **parameters: Any
+    *,
+    groups: Sequence[str] | None = None,
+    contacts: MatrixLike | None = None,
+    population: ArrayLike | None = None,
+    **parameters: ParameterLike,
 ) -> GroupedModel:
-    """SIR or SIRD epidemic in groups that choose their contacts and vaccination (Liu, Yang, Larsen and others)."""
+    """SIR or SIRD epidemic in groups that choose their contacts and vaccination (Liu, Yang, Larsen and others).
+
+    Args:
+        groups: The groups' names. Without these, contacts and a population, they are the paper's six, with its survey's
+            values.
+        contacts: In row k and column l, the contacts of one person of group k with group l.
+        population: Each group's head count or share.
+        **parameters: Other values, such as `beta`, the guidelines `lamS`, `lamI` and `lamR`, or the share `rho` of
+            infections that kill. Time is in days.
+
+    Returns:
+        A model in the shares S, I, R and D, which brings the controls and costs of its game.
+
+    Raises:
+        InputError: If a name is unknown, a value is out of its range, or the groups' sizes do not match.
+    """
     member = Model(
         name="multigroup-sir",
         rates={

@@ -9,21 +9,41 @@ from __future__ import annotations
 
 import functools
 from math import inf
-from typing import Any
 
+from ..accepted import ValueLike
 from ..model import Model
 from ..parameters import Parameter
 
 __all__ = ["signal_seir", "signal_sir"]
 
 
-def signal_sir(**parameters: Any) -> Model:
-    """SIR epidemic in which a warning signal sways adherence, which spreads by imitation (Shoily and Alam)."""
+def signal_sir(**parameters: ValueLike) -> Model:
+    """SIR epidemic in which a warning signal sways adherence, which spreads by imitation (Shoily and Alam).
+
+    Args:
+        **parameters: Other values for `beta`, `gamma`, the signal `tau`, `mu`, `w` and `kappa`. Time is in days.
+
+    Returns:
+        A model in the shares S, I and R, and the share x of the susceptibles who adhere.
+
+    Raises:
+        InputError: If a name is unknown, or a value is out of its range.
+    """
     return _model(latent=False).with_parameters(parameters)
 
 
-def signal_seir(**parameters: Any) -> Model:
-    """Signal-SIR with a latent stage (Shoily and Alam)."""
+def signal_seir(**parameters: ValueLike) -> Model:
+    """Signal-SIR with a latent stage (Shoily and Alam).
+
+    Args:
+        **parameters: Other values for those of `signal_sir`, and for the rate `sigma` of becoming infectious.
+
+    Returns:
+        A model in S, E, I, R and x.
+
+    Raises:
+        InputError: If a name is unknown, or a value is out of its range.
+    """
     return _model(latent=True).with_parameters(parameters)
 
 

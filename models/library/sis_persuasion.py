@@ -7,9 +7,12 @@ The paper prints the utilities for mu_I = 1 only; here they hold for any mu_I.
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from math import inf
-from typing import Any
 
+from numpy.typing import ArrayLike
+
+from ..accepted import MatrixLike, ParameterLike
 from ..errors import choice
 from ..groups import GroupedModel
 from ..model import Model
@@ -25,9 +28,30 @@ _DYNAMICS = {
 
 
 def sis_persuasion(
-    *, dynamics: str = "logit", groups: Any = None, contacts: Any = None, population: Any = None, **parameters: Any
+    *,
+    dynamics: str = "logit",
+    groups: Sequence[str] | None = None,
+    contacts: MatrixLike | None = None,
+    population: ArrayLike | None = None,
+    **parameters: ParameterLike,
 ) -> Model:
-    """SIS epidemic in which a signal about one's own state sways the choice to protect (Maitra, Hota and Paré)."""
+    """SIS epidemic in which a signal about one's own state sways the choice to protect (Maitra, Hota and Paré).
+
+    Args:
+        dynamics: How people revise their choice: "logit" or "smith".
+        groups: The groups' names; by default their numbers, from 1.
+        contacts: In row k and column l, the contacts of one person of group k with group l.
+        population: Each group's head count or share.
+        **parameters: Other values for `beta_P`, `beta_U`, `alpha`, `gamma`, `C_P`, `C_U`, `L`, `sigma`, and the
+            signal's `mu_S` and `mu_I`.
+
+    Returns:
+        A model in the infected share y and the unprotected shares zS and zI; a `GroupedModel` if groups, contacts or a
+        population are given.
+
+    Raises:
+        InputError: If a name is unknown, a value is out of its range, or the groups' sizes do not match.
+    """
     revision = _DYNAMICS[choice("model.dynamics", "dynamics", dynamics, _DYNAMICS)]
     if groups is None and contacts is None and population is None:
         return _model(revision, grouped=False).with_parameters(parameters)

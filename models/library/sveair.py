@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import functools
 from math import inf
-from typing import Any
 
+from ..accepted import ValueLike
 from ..model import Model
 from ..parameters import Parameter
 
@@ -37,8 +37,19 @@ GAME = {
 }
 
 
-def sveair(**parameters: Any) -> Model:
-    """Epidemic with vaccines and masks, about which people may lie (Su, Thomas, Saad, Mishra and Ramakrishnan)."""
+def sveair(**parameters: ValueLike) -> Model:
+    """Epidemic with vaccines and masks, about which people may lie (Su, Thomas, Saad, Mishra and Ramakrishnan).
+
+    Args:
+        **parameters: Other values, such as `beta0`, the vaccination rate `psi`, the mask use `eta`, or the constants of
+            the reporting game. Time is in days.
+
+    Returns:
+        A model in S, V, E, A, I and R, counted in persons.
+
+    Raises:
+        InputError: If a name is unknown, or a value is out of its range.
+    """
     return _model().with_parameters(parameters)
 
 

@@ -29,10 +29,13 @@ class Descent:
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """`tolerance` bounds the integration error of the predictions, relative to each series' size.
+    """The settings that all methods of estimation share.
 
-    `starts` is the number of starting points, the guess among them. By default others are tried only if the fit
-    from the guess is poor.
+    Args:
+        tolerance: The bound on the integration error of the predictions, relative to each series' size.
+        starts: The number of starting points, the guess among them. By default others are tried only if the fit from
+            the guess is poor.
+        seed: Of whatever is drawn at random.
     """
 
     name: ClassVar[str] = ""
@@ -60,7 +63,15 @@ class Method(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class LevenbergMarquardt(Method):
-    """Damped Gauss-Newton steps within the bounds, bent to follow curved valleys (Transtrum and Sethna)."""
+    """Damped Gauss-Newton steps within the bounds, bent to follow curved valleys (Transtrum and Sethna).
+
+    Args:
+        max_iterations: For each descent.
+        time_limit: Seconds for each descent.
+
+    Raises:
+        InputError: If a setting is out of range.
+    """
 
     name: ClassVar[str] = "levenberg-marquardt"
     max_iterations: int = 1000
@@ -115,10 +126,19 @@ class LevenbergMarquardt(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class SingleShooting(Method):
-    """The whole trajectory as one nonlinear program with exact second derivatives, for any back end."""
+    """The whole trajectory as one nonlinear program with exact second derivatives, for any back end.
+
+    It cannot follow events, or a switch that moves with the unknowns.
+
+    Args:
+        solver: A back end's name, or a `Solver`.
+
+    Raises:
+        InputError: If a setting is out of range, or the solver is unknown or not installed.
+    """
 
     name: ClassVar[str] = "single-shooting"
-    solver: Any = "ipopt"
+    solver: str | Solver = "ipopt"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -128,21 +148,29 @@ class SingleShooting(Method):
         if objective.shooting.course.switches:
             reason = "cannot follow events, or a switch that moves with the unknowns; use levenberg-marquardt"
             raise InputError("method.name", f"{self.name} {reason}.")
-        outcome = solve_program(objective, theta, self.solver)
+        outcome = solve_program(objective, theta, Solver.read(self.solver))
         local = objective.local(objective.shooting.run(outcome.x))
         if outcome.status == "optimal" or objective.stationarity(local) <= goal:
             return Descent(local)
         return Descent(local, outcome.message, limited=outcome.status == "limit")
 
     def described(self) -> dict[str, Any]:
-        return super().described() | {"solver": self.solver.name}
+        return super().described() | {"solver": Solver.read(self.solver).name}
 
 
 @dataclass(frozen=True, kw_only=True)
 class SGD(Method):
-    """So many `steps` down the gradient of the objective per row, each on a random `batch` of rows (default: all).
+    """Steps down the gradient of the objective per row.
 
     It is here for comparison, and seldom gets close enough to a minimum to be verified.
+
+    Args:
+        steps: How many.
+        rate: The learning rate.
+        batch: How many random rows each step sees; by default all.
+
+    Raises:
+        InputError: If a setting is out of range.
     """
 
     name: ClassVar[str] = "sgd"

@@ -6,10 +6,12 @@ import dataclasses
 import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ...models.accepted import BoundsLike, Formula
 from ...models.bounds import Bounds
 from ...models.compiled import Array
 from ...models.errors import InputError, choice, count, number, positive, shown, table, unknown
@@ -17,6 +19,9 @@ from ...models.expressions import Expression, Over, Smoothness, smoothness
 from ...models.model import Model
 from ...models.stated import Stated
 from ...models.typesetting.lines import Line, bounded, headed
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 MAX_ROWS = 100_000
 MAX_UNKNOWNS = 1000
@@ -32,10 +37,17 @@ def _entries(key: str, cls: Any, source: Any) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Estimate:
-    """One unknown: a "constant", or a curve in time in the `form` of a "spline" or a "network".
+    """One unknown: a constant, or a curve in time.
 
-    A spline is cubic, on `knots` evenly spaced times; a network has one layer of `units`. `smoothing` weighs a
-    curve's roughness against the loss, and is chosen from the data if it is None. `prior` is { mean, sd }.
+    Args:
+        guess: Where to start; by default the model's value, or else the middle of the bounds.
+        min: The lower bound; by default that of the model's range.
+        max: The upper bound, likewise.
+        form: "constant", a cubic "spline", or a "network" with one layer.
+        knots: A spline's number of evenly spaced times.
+        units: A network's number of them.
+        smoothing: The weight of a curve's roughness against the loss; by default it is chosen from the data.
+        prior: The `mean` and `sd` of a normal prior on a constant. Every column's noise must then be known.
     """
 
     guess: float | None = None
@@ -96,16 +108,23 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Observation:
-    """What a column measures: the `level` of an expression, the `new` cases that a rate gives over each reporting
-    `period`, or the `change` of an expression over that period.
+    """What a column measures. Give exactly one of `level`, `new` and `change`.
 
-    `sd` is the noise, if it is known (of the logarithm under the loss "log", which adds `offset` first). `weight`
-    multiplies the column's part of the loss. `dispersion` is the k of a negative binomial variance m + m^2/k.
+    Args:
+        level: An expression whose value is measured.
+        new: A rate, whose sum over each reporting period is measured.
+        change: An expression whose change over that period is measured.
+        period: The length of that period; by default it is read from the times.
+        loss: This column's own, in place of the problem's.
+        sd: The noise, if it is known; under the loss "log", that of the logarithm.
+        weight: Multiplies the column's part of the loss.
+        offset: What the loss "log" adds first.
+        dispersion: The k of a negative binomial variance m + m^2/k; by default it is estimated.
     """
 
-    level: Any = None
-    new: Any = None
-    change: Any = None
+    level: Formula | None = None
+    new: Formula | None = None
+    change: Formula | None = None
     period: float | None = None
     loss: str | None = None
     sd: float | None = None
@@ -157,27 +176,53 @@ def _column(key: str, values: Any) -> Array:
     return column
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Problem(Stated):
-    """Find the values of the parameters, or the initial values of the states, named in `estimate`.
+    """Find the values of some parameters, or the initial values of some states, from time series.
 
-    `data` maps each name in `observe` to its values at the `times`, with NaN for a gap. The model starts at time 0.
-    The last `holdout` units of time are kept out of the fit and scored; `forecast` carries on so long after the data.
-    With `prediction="one-step"` each row is predicted from the row before it, and not from time 0.
+    Args:
+        model: The model, which starts at time 0.
+        estimate: For each unknown a guess, its bounds, an `Estimate`, or a table of its arguments.
+        observe: For each column what it measures: a formula for its level, an `Observation`, or a table of its
+            arguments.
+        times: Those of the rows. They rise, from 0 or later.
+        data: For each name in `observe`, its values at the times, with NaN for a gap.
+        loss: "squares", "log", "poisson" or "negative-binomial".
+        prediction: "rollout" predicts each row from time 0, and "one-step" from the row before it.
+        holdout: So many last units of time are kept out of the fit, and scored.
+        forecast: For so many units of time the prediction carries on after the data.
+        confidence: The level of the intervals.
+
+    Raises:
+        InputError: If a name is unknown, the data do not suit the times or the loss, or nothing is left to fit.
     """
 
     model: Model
-    estimate: Mapping[str, Any]
-    observe: Mapping[str, Any]
-    times: Any
-    data: Any
-    loss: str = "squares"
-    prediction: str = "rollout"
-    holdout: float = 0.0
-    forecast: float = 0.0
-    confidence: float = 0.95
+    estimate: Mapping[str, Any]  # each an `Estimate`, with its guess and both bounds filled in
+    observe: Mapping[str, Observation]
+    times: Array
+    data: dict[str, Array]
+    loss: str
+    prediction: str
+    holdout: float
+    forecast: float
+    confidence: float
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        model: Model,
+        estimate: Mapping[str, float | BoundsLike | Estimate | Mapping[str, object]],
+        observe: Mapping[str, Formula | Observation | Mapping[str, object]],
+        times: ArrayLike,
+        data: Mapping[str, ArrayLike] | DataFrame,
+        loss: str = "squares",
+        prediction: str = "rollout",
+        holdout: float = 0.0,
+        forecast: float = 0.0,
+        confidence: float = 0.95,
+    ) -> None:
+        self._set(model=model, estimate=estimate, observe=observe, times=times, data=data, loss=loss)
+        self._set(prediction=prediction, holdout=holdout, forecast=forecast, confidence=confidence)
         if not isinstance(self.model, Model):
             raise InputError("model", f"expected a Model, got {shown(self.model)}.")
         if len(self.model.states) > MAX_STATES:

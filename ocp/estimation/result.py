@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ...models.accepted import Formula
 from ...models.compiled import Array
 from ...models.errors import InputError, choice
 from ...models.integration.trajectory import Trajectory
@@ -19,10 +21,23 @@ from .problem import Problem
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(Result):
-    """In `estimates`, `standard_errors` and `intervals` (low, high), a curve has a value at each of the data's times.
+    """The estimates, how sure they are, and the fitted model.
 
-    `objective` is the minimised loss, with any priors and roughness; `sum_of_squares` is unweighted, in the data's
-    units, over the `points` that were fitted. `holdout` scores the forecasts of the rows that were not.
+    In `estimates`, `standard_errors` and `intervals`, a curve has a value at each of the data's times. The tables are
+    "fit", "trajectory" and, where there are any, "estimates", "curves" and "training".
+
+    Attributes:
+        problem: What was fitted.
+        estimates: Of each unknown.
+        objective: The minimised loss, with any priors and roughness.
+        sum_of_squares: Unweighted, in the data's units, over the points that were fitted.
+        points: Their number.
+        standard_errors: Of each estimate.
+        intervals: Each estimate's (low, high), at the problem's confidence.
+        smoothing: The weight of each curve's roughness.
+        dispersion: The k of each negative binomial column.
+        holdout: For each column with held-out rows, the errors of the model's forecast and of naive ones.
+        covariance: The `matrix` of the constants' and the curves' weights' covariance, by `names`.
     """
 
     task: ClassVar[str] = "fit"
@@ -46,14 +61,32 @@ class Fit(Result):
     def model(self, start: str = "end") -> Model:
         """The fitted model, ready for another problem.
 
-        From the "end", its time 0 is the last fitted row, it starts in the fitted state there, and each curve holds
-        its last value. From the "beginning", it replays the fit, with each curve as a schedule.
+        Args:
+            start: From the "end", its time 0 is the last fitted row, it starts in the fitted state there, and each
+                curve holds its last value. From the "beginning", it replays the fit, with each curve as a schedule.
+
+        Returns:
+            The problem's model, with the estimates in it.
+
+        Raises:
+            InputError: If `start` is another word, or the fit has no trajectory.
         """
         self._require_trajectory()
         return with_estimates(self.problem.model, **self.handover[choice("model.start", "start", start, self.handover)])
 
-    def sample(self, expression: Any, times: Any) -> Array:
-        """Any expression of the fitted model, as text or a Python function, at one time or many."""
+    def sample(self, expression: Formula, times: ArrayLike) -> Array:
+        """Any expression of the fitted model, at one time or many.
+
+        Args:
+            expression: A formula of states, outputs, parameters and `t`.
+            times: From 0 to the end of the data, or of the forecast.
+
+        Returns:
+            Values in the shape of `times`.
+
+        Raises:
+            InputError: If a name is unknown, a time is out of range, or the fit has no trajectory.
+        """
         return self._require_trajectory().sample(expression, times)
 
     def _require_trajectory(self) -> Trajectory:

@@ -29,10 +29,27 @@ from .unknowns import Unknowns
 _MEANING = {"level": "{}", "new": "{} over each period", "change": "change in {}"}
 
 
-def fit(problem: Problem, method: Method | None = None, *, guess: Any = None, strict: bool = True) -> Fit:
-    """Estimate the problem's unknowns. `guess`, an earlier `Fit` or a table of values, replaces the constants' guesses.
+def fit(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    guess: Fit | Mapping[str, float] | None = None,
+    strict: bool = True,
+) -> Fit:
+    """Estimate the problem's unknowns.
 
-    Raises `SolveError` unless the answer is verified; `strict=False` returns it with its status.
+    Args:
+        problem: What to fit to what.
+        method: `LevenbergMarquardt`, the default; `SingleShooting`; `SGD`; or `Adam`.
+        guess: An earlier fit or a table of values, which replaces the constants' guesses.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        A local minimum of the loss, with its uncertainty.
+
+    Raises:
+        InputError: If there are no values after time 0, or the guess or the method does not suit the problem.
+        SolveError: If the loss is undefined at the guess; or if no answer is verified, unless `strict` is false.
     """
     watch, method = Stopwatch(), method or LevenbergMarquardt()
     if not isinstance(problem, Problem) or not isinstance(method, Method):

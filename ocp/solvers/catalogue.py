@@ -66,10 +66,21 @@ BACKENDS = {
 
 @dataclass(frozen=True)
 class Solver:
-    """A back end by name, with limits on each of its runs and any `options` of its own, passed on as they are."""
+    """A back end, with limits on each of its runs.
+
+    Args:
+        name: "ipopt", "cyipopt", "fatrop", "uno", "sqp", "scipy", "bonmin" or "scip"; for square systems, also
+            "newton".
+        options: The back end's own, passed on as they are.
+        max_iterations: For each run; by default the method sets it.
+        time_limit: Seconds for each run.
+
+    Raises:
+        InputError: If the name is unknown, or an option or a limit is bad.
+    """
 
     name: str = "ipopt"
-    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    options: Mapping[str, str | float | bool] = field(default_factory=dict, hash=False)
     max_iterations: int | None = None
     time_limit: float | None = None
 

@@ -1,4 +1,7 @@
-"""People report what they do, perhaps falsely; an authority forms beliefs and sets policy."""
+"""People report what they do, perhaps falsely; an authority forms beliefs and sets policy.
+
+`TYPES` maps the nine behavioural types, "T1" to "T9", to their (status, message).
+"""
 
 from .beliefs import Beliefs, receiver
 from .frontier import Frontier, tolerance

@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..accepted import Moment
 from ..errors import InputError, choice, listed, shown, table
 from . import wide
 from .clock import Clock, Edge
@@ -20,6 +19,8 @@ from .times import Hints, read_times
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from ..accepted import Moment
 
 DAYS = {"days": 1.0, "weeks": 7.0, "years": 365.25, "hours": 1 / 24}
 _SUMMARY = re.compile(r"(?i)(grand )?(totale?s?|sum(me)?|gesamt|insgesamt|all|mean|average):?")

@@ -33,12 +33,20 @@ _ZOOMS = 8  # each narrows the bracket 16 times, so these reach rounding error
 _FLAT = 1e-7  # the relative difference of costs within a bracket at which it is narrow enough
 
 
-def compare(solution: Solution, policies: Mapping[str, Any]) -> Solution:
+def compare(solution: Solution, policies: Mapping[str, str | Mapping[str, object]]) -> Solution:
     """The solution with other policies simulated beside it, for its results, tables and figure.
 
-    Each name gives "best-constant", or a table with a number, a list or a schedule for each control. Where
-    groups have choices of their own, also "pro-rata", or `{"priority": ...}` with a list of groups or of lists of
-    them, or a formula whose highest value goes first. Raises `InputError` for any other.
+    Args:
+        solution: A solved problem.
+        policies: Each name gives "best-constant", or a table with a number, a list or a schedule for each control.
+            Where groups have choices of their own, also "pro-rata", or `{"priority": ...}` with a list of groups or of
+            lists of them, or a formula whose highest value goes first.
+
+    Returns:
+        A copy with a "comparison" in its results and its tables.
+
+    Raises:
+        InputError: If a policy is of no such kind, or lacks a control.
     """
     design = {
         name: Bounds(b.min, b.max, value)

@@ -18,11 +18,21 @@ from .problem import MAX_INTERVALS
 class Method:
     """The settings that all methods share. Used by itself, it leaves the choice of a method to epiopt.
 
-    `tolerance` bounds the estimated discretisation error, relative to the objective. `intervals` is the first mesh,
-    which is refined up to `max_intervals` unless `refine` is false. Without windows a control is a polynomial of
-    `control_degree` on each interval. `search` is "global", or "local" to stop at the first optimum found; `starts`
-    asks for that many starts, drawn with `seed`. `bound` asks for a proof of how much better any policy could be:
-    true, or the seconds to spend on it. `draws` is the size of the sample, under continuous laws.
+    Args:
+        tolerance: The bound on the estimated discretisation error, relative to the objective.
+        solver: A back end's name, or a `Solver`.
+        intervals: Of the first mesh; by default epiopt chooses.
+        refine: Whether the mesh is refined until it meets the tolerance.
+        max_intervals: The most that refinement may reach.
+        control_degree: Without windows, a control is a polynomial of this degree on each interval.
+        search: "global", or "local" to stop at the first optimum found.
+        starts: Asks for that many starts.
+        seed: Of the starts and the draws.
+        bound: Asks for a proof of how much better any policy could be: true, or the seconds to spend on it.
+        draws: The size of the sample, under continuous laws.
+
+    Raises:
+        InputError: If a setting is out of range, or the solver is unknown or not installed.
     """
 
     name: ClassVar[str] = "auto"
@@ -61,7 +71,14 @@ class Method:
 
 @dataclass(frozen=True, kw_only=True)
 class MultipleShooting(Method):
-    """Direct multiple shooting with `substeps` Runge-Kutta steps in each interval; by default, as many as needed."""
+    """Direct multiple shooting.
+
+    Args:
+        substeps: Runge-Kutta steps in each interval; by default, as many as needed.
+
+    Raises:
+        InputError: If a setting is bad.
+    """
 
     name: ClassVar[str] = "multiple-shooting"
 
@@ -74,7 +91,15 @@ class MultipleShooting(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Collocation(Method):
-    """Direct collocation at `degree` "radau" or "gauss" `points` in each interval. Radau suits stiff models."""
+    """Direct collocation.
+
+    Args:
+        degree: The number of points in each interval. It must be above `control_degree`.
+        points: "radau", which suits stiff models, or "gauss".
+
+    Raises:
+        InputError: If a setting is bad.
+    """
 
     name: ClassVar[str] = "collocation"
 

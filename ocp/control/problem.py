@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import KW_ONLY, InitVar, dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import InitVar, dataclass
 from typing import Any
 
 import numpy as np
 
+from ...models.accepted import BoundsLike, Comparisons, Formula, InitialLike, ParameterLike
 from ...models.bounds import Bounds
 from ...models.errors import InputError, count, listed, number, positive, shown, table, unknown
 from ...models.expressions import ZERO, Constraint, Expression, Over
@@ -33,16 +34,22 @@ _MEASURED = (Over.GROUPS, Over.TIME, Over.DRAWS)
 
 @dataclass(frozen=True)
 class Control:
-    """The values that a control may take: an interval, or only its `levels` (a list, or a table of names and values).
+    """The values that a control may take: an interval, or only some levels.
 
-    `rate` limits its change for each unit of time. `previous` is its value just before the start, to which that
-    limit then applies too. With `by_group`, each group has such a control of its own.
+    Args:
+        min: The lower bound.
+        max: The upper bound.
+        guess: Where the search starts.
+        levels: The only values allowed, in place of bounds: a list, or a table of names and values.
+        rate: The most that it may change for each unit of time.
+        previous: Its value just before the start, to which `rate` then applies too.
+        by_group: Whether each group has such a control of its own.
     """
 
     min: float = -math.inf
     max: float = math.inf
     guess: float | None = None
-    levels: Any = None
+    levels: Sequence[float] | Mapping[str, float] | None = None
     rate: float = math.inf
     previous: float | None = None
     by_group: bool = dataclasses.field(default=False, kw_only=True)
@@ -81,6 +88,7 @@ class Control:
 
     @property
     def start(self) -> float:
+        """The guess; else the middle of the bounds; else the point nearest to zero."""
         return Bounds(self.min, self.max, self.guess).start
 
 
@@ -113,7 +121,7 @@ class Constraints(tuple[Constraint, ...]):
     own: tuple[Constraint, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Problem(Stated):
     """Choose `controls` over time and a `design` once, for the best objective within the constraints.
 
@@ -139,33 +147,60 @@ class Problem(Stated):
         uncertainty: An `Uncertainty`, or a table of its laws. One policy then serves every draw, and around a measure
             may stand `expected(x)`, `worst(x)` or `cvar(x, level)`, and around a comparison `probability(...)`.
         reveal: A time from which the controls may differ by draw, because the truth is then known.
+
+    Raises:
+        InputError: If a formula or a bound is bad, there is not exactly one objective, or there is nothing to choose.
     """
 
+    # Each as it was read: formulas are expressions, and bounds are `Bounds` or `Control`s.
     model: Model
-    controls: Any = None
-    horizon: Any = None
-    windows: int | None = None
-    running_cost: Any = 0.0
-    terminal_cost: Any = 0.0
-    path: Any = ()
-    final: Any = ()
-    integral: Any = ()
-    start: float = 0.0
-    parameters: InitVar[Mapping[str, Any] | None] = None
-    _: KW_ONLY
-    design: Any = None
-    minimize: Any = None
-    maximize: Any = None
-    constraints: Any = ()
-    uncertainty: Any = None
-    reveal: float | None = None
+    controls: Controls
+    horizon: Any
+    windows: int | None
+    running_cost: Expression
+    terminal_cost: Expression
+    path: tuple[Constraint, ...]
+    final: tuple[Constraint, ...]
+    integral: tuple[Constraint, ...]
+    start: float
+    design: dict[str, Bounds]
+    minimize: Expression | None
+    maximize: Expression | None
+    constraints: Constraints
+    uncertainty: Any
+    reveal: float | None
+    parameters: InitVar[Mapping[str, ParameterLike] | None] = None
 
-    def __post_init__(self, parameters: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        controls: Mapping[str, BoundsLike | Control | Mapping[str, object]] | None = None,
+        horizon: float | BoundsLike | None = None,
+        windows: int | None = None,
+        running_cost: Formula = 0.0,
+        terminal_cost: Formula = 0.0,
+        path: Comparisons = (),
+        final: Comparisons = (),
+        integral: Comparisons = (),
+        start: float = 0.0,
+        parameters: Mapping[str, ParameterLike] | None = None,
+        *,
+        design: Mapping[str, BoundsLike] | None = None,
+        minimize: Formula | None = None,
+        maximize: Formula | None = None,
+        constraints: Comparisons = (),
+        uncertainty: Uncertainty | Mapping[str, object] | None = None,
+        reveal: float | None = None,
+    ) -> None:
+        fields = vars(self)
+        fields.update(model=model, controls=controls, horizon=horizon, windows=windows, start=start, design=design)
+        fields.update(running_cost=running_cost, terminal_cost=terminal_cost, minimize=minimize, maximize=maximize)
+        fields.update(path=path, final=final, integral=integral, constraints=constraints)
+        fields.update(uncertainty=uncertainty, reveal=reveal)
         if not isinstance(self.model, Model):
             raise InputError("model", f"expected a Model, got {shown(self.model)}.")
         if self.horizon is None:
             raise InputError("problem.horizon", "missing: give the length of time, or its bounds.")
-        fields = vars(self)
         fields.update(read_goals(fields))
         fields["start"] = number("problem.start", self.start)
         fields["horizon"] = _read_horizon(self.horizon)
@@ -190,10 +225,28 @@ class Problem(Stated):
     def formulas(self) -> list[Expression]:
         return formulas_of(vars(self))
 
-    def changed(self, parameters: Any = None, initial: Any = None, **fields: Any) -> Problem:
-        """A copy with other parameters, another initial state, or other fields."""
+    def changed(
+        self,
+        parameters: Mapping[str, ParameterLike] | None = None,
+        initial: Mapping[str, InitialLike] | None = None,
+        **fields: object,
+    ) -> Problem:
+        """A copy with other parameters, another initial state, or other fields.
+
+        Args:
+            parameters: New values, by name.
+            initial: New initial values, as `Model.with_initial` takes them.
+            **fields: Any other arguments of `Problem`, such as `horizon=100`.
+
+        Returns:
+            The copy.
+
+        Raises:
+            InputError: If the changed problem is bad.
+        """
         model = self.model.with_initial(initial) if initial else self.model
-        return dataclasses.replace(self, **({"model": model, "parameters": parameters} | fields))
+        changes: dict[str, Any] = {"model": model, "parameters": parameters} | fields
+        return dataclasses.replace(self, **changes)
 
     def _lines(self) -> Iterator[Line]:
         return lines_of(self)

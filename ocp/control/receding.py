@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...models.accepted import ParameterLike
 from ...models.errors import InputError, SolveError, choice, count, number, table
 from ...models.model import Model
 from ...models.progress import Stopwatch, progress
@@ -27,7 +28,11 @@ from .solve import solution_of, solve
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ClosedLoop(Result):
-    """A run under feedback. `outcome` holds the applied controls, the plant's trajectory and its cost."""
+    """A run under feedback.
+
+    Attributes:
+        outcome: The applied controls, the plant's trajectory and its cost. The results and the tables are its own.
+    """
 
     task: ClassVar[str] = "control"
 
@@ -43,9 +48,20 @@ class ClosedLoop(Result):
 class RecedingHorizon:
     """A controller for a problem with windows. Each call of `step` plans over the problem's horizon from now.
 
-    The program is built once. The first plan uses the method's search; later ones start from the last plan, moved on
-    by one window. Constraints on measures apply to each plan anew. Events fire in the plans as in the plant; only the
+    The program is built once. The first plan uses the method's search; later ones start from the last plan, moved on by
+    one window. Constraints on measures apply to each plan anew. Events fire in the plans as in the plant; only the
     first plan takes a condition that holds already as having turned true.
+
+    Args:
+        problem: One with windows and a fixed horizon, and with no design and no uncertainty.
+        method: For each plan; by default epiopt chooses.
+
+    Attributes:
+        period: The length of a window.
+        plan: The last plan, a `Solution`; None before the first step.
+
+    Raises:
+        InputError: If the problem is not of that kind.
     """
 
     def __init__(self, problem: Problem, method: Method | None = None) -> None:
@@ -63,14 +79,25 @@ class RecedingHorizon:
         self,
         state: Mapping[str, float],
         time: float | None = None,
-        parameters: Any = None,
+        parameters: Mapping[str, ParameterLike] | None = None,
         *,
         applied: Mapping[str, float] | None = None,
     ) -> dict[str, float]:
-        """The controls for the next window, given every state now. `time` defaults to one window after the last call.
+        """Plan from now, and give the controls for the next window.
 
-        Limits on rates count from the controls last returned, or from those really `applied`.
-        Raises `SolveError` if no verified plan exists; the controller is then as it was.
+        Args:
+            state: The value of every state now.
+            time: By default, one window after the last call.
+            parameters: New values, for this plan and the later ones.
+            applied: The controls that were really applied. Limits on rates count from these, or else from those last
+                returned.
+
+        Returns:
+            Each control's value.
+
+        Raises:
+            InputError: If a state is missing, or a name is unknown.
+            SolveError: If no verified plan exists. The controller is then as it was.
         """
         last, problem = self.plan, self.problem
         for name in problem.model.states:
@@ -96,9 +123,22 @@ class RecedingHorizon:
         return {name: float(values[0]) for name, values in self.plan.controls.items()}
 
     def run(self, steps: int, plant: Model | None = None, *, strict: bool = True) -> ClosedLoop:
-        """Control `plant`, by default the problem's own model, for that many windows, from its initial state.
+        """Control a plant from its initial state.
 
         The certificate checks the path constraints on the plant, so a wrong model can make a run unverified.
+
+        Args:
+            steps: The number of windows.
+            plant: The model that really moves; by default the problem's own.
+            strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its
+                status.
+
+        Returns:
+            The applied controls and what they did.
+
+        Raises:
+            InputError: If the plant lacks a state of the model.
+            SolveError: If the first plan fails; or if a later plan or a check does, unless `strict` is false.
         """
         watch, steps, self.plan = Stopwatch(), count("steps", steps, 1, 20_000), None
         model = self.problem.model

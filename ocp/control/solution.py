@@ -10,7 +10,9 @@ from typing import Any, ClassVar
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ...models.accepted import Formula, InitialLike, ParameterLike
 from ...models.compiled import Array, Kernel, column, compiled
 from ...models.dynamics import Dynamics
 from ...models.errors import SolveError
@@ -29,7 +31,17 @@ from .transcriptions.direct import transcribe
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution(Result):
-    """A policy and what it does. `objective`, `final`, `peak` and all samples come from a fresh simulation of it."""
+    """A policy and what it does. `objective`, `final`, `peak` and all samples come from a fresh simulation of it.
+
+    Its tables are "trajectory" and, where there are any, "totals", "controls", "costates" and "comparison". Asking for
+    a policy or for multipliers that it does not have raises `SolveError`.
+
+    Attributes:
+        problem: What was solved.
+        objective: The policy's.
+        bound: With `Method(bound=...)`, a number that is proven: no feasible policy has a better objective. Otherwise
+            None.
+    """
 
     task: ClassVar[str] = "control"
 
@@ -56,6 +68,7 @@ class Solution(Result):
 
     @property
     def horizon(self) -> float:
+        """The length of time, as it was given or chosen."""
         return self._need(self._policy).horizon
 
     @property
@@ -85,14 +98,28 @@ class Solution(Result):
 
     @functools.cached_property
     def final(self) -> dict[str, float]:
+        """Each state and output at the end."""
         return self._need(self._trajectory).final()
 
     @functools.cached_property
     def peak(self) -> dict[str, Peak]:
+        """The `value` and `time` of each state's and output's maximum over continuous time."""
         return self._need(self._trajectory).peak()
 
-    def sample(self, expression: Any, times: Any) -> Array:
-        """Any expression of the model's names and the controls, as text or a Python function, at one time or many."""
+    def sample(self, expression: Formula, times: ArrayLike) -> Array:
+        """Any expression of the model's names and the controls, at one time or many.
+
+        Args:
+            expression: A formula of states, outputs, controls, parameters and `t`.
+            times: From the problem's start to its end.
+
+        Returns:
+            Values in the shape of `times`.
+
+        Raises:
+            InputError: If a name is unknown or a time is out of range.
+            SolveError: If there is no policy that can be simulated.
+        """
         return self._need(self._trajectory).sample(expression, times)
 
     @property
@@ -160,11 +187,30 @@ class Solution(Result):
         return {name: self._sign * float(slope) for name, slope in found.items()}
 
     def resolve(
-        self, parameters: Any = None, initial: Any = None, *, search: str = "local", strict: bool = True, **fields: Any
+        self,
+        parameters: Mapping[str, ParameterLike] | None = None,
+        initial: Mapping[str, InitialLike] | None = None,
+        *,
+        search: str = "local",
+        strict: bool = True,
+        **fields: object,
     ) -> Solution:
-        """Solve again with other parameters, another initial state or other fields of the problem, from this solution.
+        """Solve a changed problem, from this solution. Nothing is built again unless the mesh must be refined.
 
-        Nothing is built again unless the mesh must be refined. It stays in this basin unless `search` is "global".
+        Args:
+            parameters: New values, by name.
+            initial: New initial values, as `Model.with_initial` takes them.
+            search: "local" stays in this basin, and "global" looks for others.
+            strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its
+                status.
+            **fields: Any other arguments of `Problem`, such as `horizon=100`.
+
+        Returns:
+            The new solution.
+
+        Raises:
+            InputError: If the changed problem is bad, or has other controls.
+            SolveError: If no answer is verified, unless `strict` is false.
         """
         method = dataclasses.replace(self._settings, search=search)
         return self._solve(self.problem.changed(parameters, initial, **fields), method, guess=self, strict=strict)

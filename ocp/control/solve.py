@@ -8,10 +8,12 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...models.errors import InputError, SolveError, shown
 from ...models.expressions import Constraint
 from ...models.integration.checks import cautions
+from ...models.integration.curves import Schedule
 from ...models.progress import Stopwatch
 from ...models.slips import instants
 from ..solvers.catalogue import Solver
@@ -36,15 +38,26 @@ def solve(
     problem: Problem,
     method: Method | None = None,
     *,
-    guess: Any = None,
+    guess: Solution | Guess | Mapping[str, ArrayLike | Schedule | Mapping[str, object]] | None = None,
     executor: Executor | None = None,
     strict: bool = True,
 ) -> Solution:
     """The best policy that the method finds, verified by simulating it.
 
-    `guess` is an earlier solution, or a table that gives controls a number, a list for equal periods, or a schedule.
-    An `executor` of `concurrent.futures` shares out the starts, or the draws; the answer does not depend on it.
-    Without a verified answer this raises `SolveError`, which holds the last iterate; `strict=False` returns that.
+    Args:
+        problem: The problem.
+        method: By default epiopt chooses.
+        guess: An earlier solution, or a table that gives controls a number, a list for equal periods, or a schedule.
+        executor: One of `concurrent.futures`, to share out the starts or the draws. The answer does not depend on it.
+        strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
+
+    Returns:
+        The policy and what it does; under uncertainty, a `RobustSolution`.
+
+    Raises:
+        InputError: If a formula has an unknown name, nothing depends on a control, or the guess or the method does not
+            fit.
+        SolveError: If no answer is verified, unless `strict` is false. It holds the last iterate.
     """
     watch = Stopwatch()
     for key, value, kind in (("problem", problem, Problem), ("method", method or Method(), Method)):

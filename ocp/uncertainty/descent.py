@@ -29,7 +29,7 @@ _COARSE = 2e-5  # the error of half a program's steps; its correction takes up t
 _SLIGHT = 3e-4  # a miss that the error of a program's steps explains
 _FAR = 0.02  # a miss after which the solver needs room
 _RESCALE = 30  # a factor by which the objective's size may move, since the solver's tolerances are in that size
-_QUASI_NEWTON = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
+_QUASI_NEWTON: dict[str, str | float] = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
 _STEERING = 8  # draws on which a program's steps are chosen
 _FIRST_WIDTH, _NARROWING = 0.05, 4  # of kinks, in their sizes
 

@@ -139,8 +139,7 @@ class Posing:
             rules = [rule for rule in goals.rules if rule.text not in {path.text for path in self.asked.path}]
             rules = [part for rule in rules for part in separately(rule)]
             plain: dict[str, Any] = {"running_cost": 0.0, "terminal_cost": 0.0, "final": (), "integral": ()}
-            problem = dataclasses.replace(
-                self.problem,
+            problem = self.problem.changed(
                 model=model,
                 minimize=goals.objective,
                 maximize=None,

@@ -17,6 +17,8 @@ from ..control.solution import Solution
 class RobustSolution(Solution):
     """One policy for many draws. `final`, `peak` and all samples show it at the mean parameters.
 
+    Asking it for `costates` or `sensitivities` raises `SolveError`.
+
     Attributes:
         holds: For each constraint, the weight of the draws that the policy was chosen on in which it holds.
         validation: On fresh draws: their number, the `objective`, its `interval`, and `holds`. None for finite laws.

@@ -12,6 +12,7 @@ from ...models.scales import power_of_two
 _WIDEST = 256  # a unit lies between 2 to the power of minus and plus this
 _FELT = 0.25  # a function feels a move that changes it by this share of its terms
 _WIDER = 1e3  # the width between two bounds is the unit, unless a move this many times smaller is felt
+_AHEAD, _FEW = 5, 100  # halvings in one call, where the directions have so few entries that the call is the cost
 _ROUNDS = 3  # a variable that matters only beside others is measured once these have moved
 
 
@@ -49,8 +50,16 @@ def _least_felt(functions: Callable[[Array], list[Array]], uses: Array, point: A
     values, sizes = functions(point)
     judges = uses & (sizes > 0) & np.isfinite(sizes)
     exponent, step = np.zeros(len(directions)), _WIDEST / 2
+    ahead, each = _AHEAD if directions.size <= _FEW else 1, np.arange(len(directions))
     while step >= 0.5 and judges.any():
-        there = functions(point + 2.0 ** exponent[:, None] * directions)[0]
-        felt = (judges & ~(np.abs(there - values) < _FELT * sizes)).sum(axis=1)
-        exponent, step = exponent + np.where(2 * felt >= judges.sum(axis=1), -step, step), step / 2
+        # Every exponent that the next few halvings could ask for is tried in one call.
+        levels = min(ahead, int(np.log2(4 * step)))
+        middle = 2 ** (levels - 1) - 1
+        tried = exponent + (np.arange(2 * middle + 1) - middle)[:, None] * (4 * step / 2**levels)
+        there = functions(point + 2.0 ** tried[..., None] * directions)[0]
+        felt = 2 * (judges & ~(np.abs(there - values) < _FELT * sizes)).sum(axis=2) >= judges.sum(axis=1)
+        place = np.full(len(each), middle)
+        for level in reversed(range(levels)):
+            way = np.where(felt[place, each], -1, 1)
+            exponent, step, place = exponent + way * step, step / 2, place + way * (2**level // 2)
     return np.where(judges.any(axis=1) & (np.abs(exponent) < _WIDEST - 1), 2.0**exponent / _FELT, np.nan)

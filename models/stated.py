@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import abc
 import html
 from collections.abc import Collection, Iterator
 
 from .typesetting.lines import Line, headed, html_of, latex
 
 
-class Stated:
+class Stated(abc.ABC):
     def to_latex(self) -> str:
         """The problem as an `align*` environment, with its model's equations if it has a model. It needs amsmath.
 
@@ -17,8 +18,9 @@ class Stated:
         """
         return latex([*self._lines(), *headed("under", self._equations())], self._start_time)
 
+    @abc.abstractmethod
     def _lines(self) -> Iterator[Line]:
-        raise NotImplementedError
+        """The objective, the choices and the constraints."""
 
     @property
     def _free_names(self) -> Collection[str]:

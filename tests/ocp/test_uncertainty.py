@@ -101,6 +101,21 @@ def test_worst_is_the_side_that_hurts_and_a_kink_is_solved_as_written():
     assert (kinked.objective, kinked.optimality) == (pytest.approx(1.5, rel=1e-4), "local")
 
 
+def test_a_range_binds_in_every_draw_and_other_policies_are_judged_over_the_draws():
+    problem = drift("integral(u^2)")
+    ranged = ocp.solve(problem.changed(model=problem.model.annotated(ranges={"x": (-2, 9)})), LOCAL)
+    assert ranged.controls["u"] == pytest.approx([2, 2], abs=1e-4)
+    others = {"idle": {"u": 0}, "constant": "best-constant"}
+    compared = ocp.compare(ocp.solve(drift("final(x)^2"), LOCAL), others).results()["comparison"]
+    assert [other["objective"] for other in compared.values()] == pytest.approx([11, 4.75], rel=1e-5)
+
+
+def test_a_rate_limits_each_draw_s_own_controls_too():
+    limited = {"u": {"min": -5, "max": 5, "rate": 0.5, "previous": 0}}
+    found = ocp.solve(drift("-final(x)", reveal=1).changed(controls=limited), LOCAL)
+    assert found.tables()["controls"]["u"] == pytest.approx([0.5, 1] * 3, abs=1e-5)
+
+
 def test_a_probability_may_be_the_objective():
     found = ocp.solve(drift(None, maximize="probability(-1.5 <= final(x) <= 1.5)"))
     assert (found.objective, found.optimality) == (0.75, "feasible")

@@ -159,8 +159,13 @@ class GroupedModel(Model):
     @functools.cached_property
     def initial(self) -> Mapping[str, Expression]:
         structure = self.structure
+
+        @functools.cache
+        def written(start: Expression, k: int) -> Expression:
+            return spread(self, start, structure.varying, k) if start.names else start
+
         return {
-            name: spread(self, start[state], structure.varying, k) if start[state].names else start[state]
+            name: written(start[state], 0 if structure.varying.isdisjoint(start[state].names) else k)
             for state in structure.equations
             for k, (name, start) in enumerate(zip(structure.flat([state]), self._starts, strict=False))
             if state in start

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -17,14 +18,21 @@ Array = NDArray[Any]
 
 _BATCH_NUMBERS = 2**16
 _IDLE_WORK = 2**14  # operations on idle places of a batch, which take about as long as one more run from numpy
-_SHORT, _REUSE = 256, 16  # a batch of more blocks is made once the points so far would have filled it so many times
+_SHORT, _REUSE = 256, 64  # a batch of more blocks is made once the points so far would have filled it so many times
 _WIDTH = 64
-_WIDEN_AFTER = 2048  # points: they take about as long as it takes to widen a function
+_WIDEN_AFTER = 2**13  # points: on so many, a wide function saves about the time that it takes to make
 
 
 def column(entries: Any) -> Any:
     """A column of symbols, with no rows if there are no entries."""
     return ca.vertcat(ca.SX(0, 1), *entries)
+
+
+def _by_rows(matrix: Any) -> Any:
+    """All entries as a dense column, one row after another."""
+    if matrix.size2() != 1:
+        matrix = ca.vec(matrix.T)
+    return matrix if matrix.is_dense() else ca.densify(matrix)
 
 
 class Buffered:
@@ -58,13 +66,17 @@ class Kernel:
         self._shapes = [
             out.shape if out.shape[1] != 1 or k in matrices else out.shape[:1] for k, out in enumerate(outputs)
         ]
-        self.function = ca.Function("kernel", list(inputs), [ca.densify(ca.vec(out.T)) for out in outputs])
+        self.function = ca.Function("kernel", list(inputs), [_by_rows(out) for out in outputs])
         self._sizes = [symbol.numel() for symbol in inputs]
         self._numbers = max(1, self.function.nnz_in() + self.function.nnz_out())
         self._work = self._numbers + self.function.n_instructions()
-        self._one = Buffered(self.function)
-        self._forms, self._batches = {1: self.function}, {(1, 1): self._one}
+        self._forms = {1: self.function}
+        self._batches: dict[tuple[int, int], Buffered] = {}
         self._points = 0
+
+    @functools.cached_property
+    def _one(self) -> Buffered:
+        return Buffered(self.function)
 
     def __call__(self, *arguments: Any) -> list[Array]:
         arrays = [np.asarray(argument, float) for argument in arguments]
@@ -73,15 +85,39 @@ class Kernel:
         lead = np.broadcast_shapes(*{array.shape[:-1] for array in arrays})
         points = math.prod(lead)
         width = self._width(points)
+        results = self._in_turn(arrays, lead) if width == 1 else self._abreast(arrays, lead, width)
+        return [result.reshape(*lead, *shape) for result, shape in zip(results, self._shapes, strict=True)]
+
+    def _in_turn(self, arrays: list[Array], lead: tuple[int, ...]) -> list[Array]:
+        """The outputs, from batches that take one point after another."""
+        points, counts = math.prod(lead), [math.prod(shape) for shape in self._shapes]
+        size, buffered = self._batch(1, points)
+        if size >= points:  # One run will do, without further copies.
+            for target, array, count in zip(buffered.inputs, arrays, self._sizes, strict=True):
+                target[: points * count].reshape(*lead, count)[:] = array
+            buffered.run()
+            return [output[: points * count].copy() for output, count in zip(buffered.outputs, counts, strict=True)]
+        sources = [
+            (array if array.shape == (*lead, count) else np.broadcast_to(array, (*lead, count))).ravel()
+            for array, count in zip(arrays, self._sizes, strict=True)
+        ]
+        results, done = [np.empty(points * count) for count in counts], 0
+        while done < points:
+            if points - done < size:
+                size, buffered = self._batch(1, points - done)
+            stop = min(done + size, points)
+            for target, source, count in zip(buffered.inputs, sources, self._sizes, strict=True):
+                target[: (stop - done) * count] = source[done * count : stop * count]
+            buffered.run()
+            for result, output, count in zip(results, buffered.outputs, counts, strict=True):
+                result[done * count : stop * count] = output[: (stop - done) * count]
+            done = stop
+        return results
+
+    def _abreast(self, arrays: list[Array], lead: tuple[int, ...], width: int) -> list[Array]:
+        """The outputs, from batches that take blocks of `width` points."""
+        points = math.prod(lead)
         blocks = -(-points // width)
-        if width == 1 and (batch := self._batch(1, blocks))[0] >= points:  # One run will do, without further copies.
-            for target, array, size in zip(batch[1].inputs, arrays, self._sizes, strict=True):
-                target[: points * size].reshape(*lead, size)[:] = array
-            batch[1].run()
-            return [
-                output[: points * math.prod(shape)].reshape(*lead, *shape).copy()
-                for output, shape in zip(batch[1].outputs, self._shapes, strict=True)
-            ]
         rows = [np.empty((blocks * width, size)) for size in self._sizes]
         for target, array, size in zip(rows, arrays, self._sizes, strict=True):
             target[:points].reshape(*lead, size)[:] = array
@@ -98,10 +134,7 @@ class Kernel:
             for result, output in zip(results, buffered.outputs, strict=True):
                 result[done : done + used] = output.reshape(size, result.shape[2], width)[:used].swapaxes(1, 2)
             done += used
-        return [
-            result.reshape(blocks * width, result.shape[2])[:points].reshape(*lead, *shape)
-            for result, shape in zip(results, self._shapes, strict=True)
-        ]
+        return [result.reshape(blocks * width, result.shape[2])[:points] for result in results]
 
     def _batch(self, width: int, blocks: int) -> tuple[int, Buffered]:
         """The batch to run next on so many blocks, and its size: a power of 4, with idle places if these are cheap."""

@@ -13,6 +13,7 @@ from typing import Any
 
 import casadi as ca
 
+from ..compiled.arithmetic import divided, minus, plus, times
 from .nodes import COMPARISONS, ONE, ZERO, Call, Name, Node, Number, Product, Sum
 
 # Below these, a logistic, an exponential and a divisor are held still, so that second derivatives cannot overflow. Each
@@ -137,9 +138,9 @@ def evaluate(node: Node, scope: Mapping[Any, Any], kind: Any = ca.SX) -> Any:
         if result is None:
             result = value if sign > 0 else -value if isinstance(node, Sum) else 1 / value
         elif isinstance(node, Sum):
-            result = result + value if sign > 0 else result - value
+            result = plus(result, value) if sign > 0 else minus(result, value)
         else:
-            result = result * value if sign > 0 else result / value
+            result = times(result, value) if sign > 0 else divided(result, value)
     return result
 
 

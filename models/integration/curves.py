@@ -17,7 +17,8 @@ from ..errors import InputError, choice, listed, number, table
 
 MAX_SCHEDULE_POINTS = 20_000
 _WRITTEN_OUT = 400
-_GATHERED = 2**20  # coefficients, beyond which a copy for each time costs more than a loop over the pieces
+# A copy of the coefficients for each time costs more than a loop over the pieces beyond so many, or so many a piece.
+_GATHERED, _GATHERED_EACH = 2**20, 2**13
 
 
 @functools.cache
@@ -75,10 +76,11 @@ class Curve:
             piece = np.broadcast_to(piece, times.shape)
         start, stop = self.breaks[piece], self.breaks[piece + 1]
         basis = _basis((times - start) / (stop - start), self.degree)
-        if piece.size * self.coefficients[0].size > _GATHERED:
+        if piece.size * self.coefficients[0].size > min(_GATHERED, _GATHERED_EACH * len(self.coefficients)):
             values = np.empty((*times.shape, self.coefficients.shape[2]))
             for k in np.unique(piece):
-                values[piece == k] = basis[piece == k] @ self.coefficients[k]
+                here = piece == k
+                values[here] = basis[here] @ self.coefficients[k]
             return values
         return np.einsum("...d,...dc->...c", basis, self.coefficients.take(piece, axis=0))
 

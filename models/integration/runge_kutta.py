@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..compiled.arithmetic import divided, plus, times
+
 _MARGIN = 1e-9  # of a step: far above the rounding of a time, and far below any tolerance
 
 
@@ -24,5 +26,6 @@ def rk4_step(slope: Callable[[float, Any], Any], state: Any, step: Any) -> tuple
     slopes = [slope(0.0, state)]
     for place in (0.5, 0.5, 1.0):
         last = slopes[-1] if slopes[-1].shape == state.shape else slopes[-1][: state.size1(), :]
-        slopes.append(slope(place, state + (step * place) * last))
-    return step / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3]), slopes
+        slopes.append(slope(place, plus(state, times(times(step, place), last))))
+    middle = times(2, plus(slopes[1], slopes[2]))
+    return times(divided(step, 6), plus(plus(slopes[0], middle), slopes[3])), slopes

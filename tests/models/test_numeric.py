@@ -23,7 +23,7 @@ def test_a_kernel_gives_the_same_numbers_however_much_it_has_been_used(shape):
     kernel = Kernel([x, nothing, p], [ca.vertcat(y, 3, x[1]), ca.jacobian(ca.vertcat(y, x[0]), x), ca.SX(0, 1)])
     points = np.random.default_rng(0).uniform(-0.2, 2, (*shape, 2))
     singly = [kernel(point, [], [0.3]) for point in points.reshape(-1, 2)]
-    kernel(np.ones((5000, 2)), [], [0.3])
+    kernel(np.ones((10_000, 2)), [], [0.3])
     assert len(kernel._forms) == 2
     for k, (found, tail) in enumerate(zip(kernel(points, [], [0.3]), [(3,), (2, 2), (0,)], strict=True)):
         np.testing.assert_array_equal(found, np.reshape([one[k] for one in singly], shape + tail), strict=True)
@@ -38,7 +38,7 @@ def test_a_wide_function_holds_each_entry_for_all_points_in_a_row():
 def test_a_kernel_that_calls_an_interpolant_serves_many_points():
     x, table = ca.SX.sym("x", 2), ca.interpolant("table", "linear", [[0, 1, 2]], [1, 3, 2])
     kernel = Kernel([x], [table(x[0]), long_formula(x, 0.3)])
-    points = np.random.default_rng(0).uniform(0, 2, (5000, 2))
+    points = np.random.default_rng(0).uniform(0, 2, (10_000, 2))
     assert kernel(points)[0][:, 0] == pytest.approx(np.interp(points[:, 0], [0, 1, 2], [1, 3, 2]))
 
 

@@ -17,6 +17,7 @@ from scipy.integrate import solve_bvp
 
 from epiopt import Record, models, run
 from epiopt.equilibria import meanfield
+from epiopt.scenario import running
 from epiopt.tasks import mean_field as task
 
 HORIZON = 100
@@ -98,7 +99,7 @@ def cpu_seconds(job: Callable[[], Any]) -> float:
 
 
 def first_run() -> dict[str, float]:
-    """`epiopt.run`, with a stopwatch on the task and one on the making of its record."""
+    """`epiopt.run`, with a stopwatch on the task and one on the making of its record, with the statement in it."""
     spent = {}
 
     def watched(name: str, function: Any) -> Any:
@@ -111,7 +112,9 @@ def first_run() -> dict[str, float]:
         return call
 
     task.run, Record.of = watched("solve", task.run), watched("record", Record.of)
-    return {"seconds": cpu_seconds(lambda: run("six-groups")), "record_share": spent["record"] / spent["solve"]}
+    running.statement_of = watched("statement", running.statement_of)
+    seconds = cpu_seconds(lambda: run("six-groups"))
+    return {"seconds": seconds, "record_share": (spent["record"] + spent["statement"]) / spent["solve"]}
 
 
 def first_calls(guess: Any, tolerance: float) -> dict[str, dict[str, Any]]:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 EXIT_CODES = {"verified": 0, "unverified": 1, "infeasible": 1, "unsolved": 1, "invalid": 2, "interrupted": 130}
+_SIMPLE = {str, float, int, bool, type(None)}
 _SHOWN = {"global": "global optimum", "local": "local optimum", "feasible": "feasible only"}
 
 
@@ -182,13 +183,15 @@ def load(path: str | os.PathLike[str]) -> Record:
 
 def plain(value: Any) -> Any:
     """Only dictionaries, lists, text, numbers and None."""
-    if value is None or type(value) in (str, float, int, bool):
+    if type(value) in _SIMPLE:
         return value
     if isinstance(value, Mapping):
         return {str(key): plain(entry) for key, entry in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return value.tolist() if value.dtype.kind in "biuf" else plain(value.tolist())
+        return value.tolist() if value.dtype.kind in "biufU" else plain(value.tolist())
     if isinstance(value, list | tuple):
+        if set(map(type, value)) <= _SIMPLE:
+            return list(value)
         return [plain(entry) for entry in value]
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()

@@ -18,7 +18,7 @@ from ...ocp.nlp.collocation import split
 from .game import Game
 from .marching import PLACES, March, march
 from .mesh import even_mesh, local_errors, most_steps, sampled, stable_parts
-from .system import KNOBS, SHARP, Equations, System
+from .system import KNOBS, RESPONSE, SHARP, Equations, System
 
 _TRIALS = 12
 
@@ -92,7 +92,7 @@ def _undercut(system: System, path: Curve, every: int) -> Array:
     y, p = (part[::every] for part in (y, p))
     p[..., KNOBS.index("(smoothing)")] = SHARP
     z = system.met(y, p)
-    low, high, best, least = system.call(("low", "high", "choice", "hamiltonian"), y, z, p)
+    _, low, high, best, least = system.call(RESPONSE, y, z, p)
     reach = 10 * (1 + np.abs(best))
     low, high = np.maximum(low, best - reach), np.minimum(high, best + reach)
     draws = np.random.default_rng(0).random((len(y), _TRIALS, 1, best.shape[-1]))

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ...models.accepted import Formula
 from ...models.compiled import Array
 from ...models.errors import InputError
-from ...models.expressions import Expression
+from ...models.expressions import Expression, Name
 from ...models.integration.curves import Curve, spread
 from ...models.integration.trajectory import Peak
 from ...models.results import Result, Table
@@ -63,13 +63,13 @@ class Equilibrium(Result):
     @functools.cached_property
     def final(self) -> dict[str, Any]:
         """Each state, control, mixing term and output at the horizon."""
-        values = self._evaluate(self._names, np.array(self.game.horizon))
+        values = self._evaluate(self._formulas, np.array(self.game.horizon))
         return {name: self._shaped(values[:, k]) for k, name in enumerate(self._names)}
 
     @functools.cached_property
     def peak(self) -> dict[str, Peak]:
         """The `value` and `time` of the maximum of each, over continuous time."""
-        found = self.highest(lambda times: self._evaluate(self._names, times).reshape(len(times), -1))
+        found = self.highest(lambda times: self._evaluate(self._formulas, times).reshape(len(times), -1))
         values, times = (part.reshape(-1, len(self._names)).T for part in found)
         return {name: Peak(self._shaped(values[k]), self._shaped(times[k])) for k, name in enumerate(self._names)}
 
@@ -154,7 +154,7 @@ class Equilibrium(Result):
 
     def tables(self) -> dict[str, Table]:
         times, size = self._times(200), self.game.model.size
-        values = self._evaluate(self._names, times)
+        values = self._evaluate(self._formulas, times)
         costs = self.path(times).reshape(len(times), size, -1)[..., -len(self.game.places) :]
         table = {"t": np.tile(times, size)} | ({"(group)": np.repeat(self.groups, len(times))} if self.groups else {})
         table |= {name: values[..., k].T.ravel() for k, name in enumerate(self._names)}
@@ -172,18 +172,26 @@ class Equilibrium(Result):
         return [*member.states, *game.choices, *game.model.mixing, *outputs]
 
     @functools.cached_property
-    def _breaks(self) -> Array:
-        return System(self.game).breaks
+    def _formulas(self) -> list[Expression]:
+        return [Expression(name, Name(name)) for name in self._names]
+
+    @functools.cached_property
+    def _system(self) -> System:
+        return System(self.game, smoothing=self.smoothing)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The system holds CasADi's symbols, which do not pickle; it is made again when needed."""
+        return {name: value for name, value in vars(self).items() if name != "_system"}
 
     def _times(self, count: int) -> Array:
         """Even times, and more where the mesh is finer than they are."""
         breaks, horizon = self.path.breaks, self.game.horizon
         busy = spread(breaks, [0, 0.5, 1])[np.diff(breaks) < 4 * horizon / count].ravel()
         extra = busy[:: 1 + len(busy) // (2 * count)]
-        return np.unique(np.concatenate([np.linspace(0, horizon, count + 1), extra, self._breaks]))
+        return np.unique(np.concatenate([np.linspace(0, horizon, count + 1), extra, self._system.breaks]))
 
     def _evaluate(self, expressions: Sequence[Any], times: Array) -> Array:
-        system = System(self.game, smoothing=self.smoothing)
+        system = self._system
         formulas = tuple(Expression.read("expression", source) for source in expressions)
         y, p = self.path(times).reshape(*times.shape, system.groups, -1), system.data(times)
         return system.call((formulas,), y, system.met(y, p), p)[0]

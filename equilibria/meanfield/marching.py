@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ...models.compiled import Array, Buffered, compiled
+from ...models.compiled.arithmetic import divided, minus, plus, times
 from ...models.integration.curves import Curve
 from ...models.integration.runge_kutta import rk4_step
 from .system import Equations, System
@@ -63,15 +64,16 @@ def _build(e: Equations, kind: March, groups: int) -> Buffered:
 
     if kind in (March.FROZEN_SHARES, March.FROZEN_VALUES):
         increment = step * f(0.0, now)
-        after, middle = now + increment, now + increment / 2
+        middle = plus(now, times(increment, 0.5))
     else:
         increment, slopes = rk4_step(f, now, step)
-        after, middle = now + increment, now + increment / 2 + step / 8 * (slopes[0] - slopes[-1])
-    one = ca.Function("one", [now, step, known, numbers, weights], [after, middle])
-    steps, many, more = (ca.MX.sym("many", part.size1(), part.size2() * _CHUNK) for part in (step, known, numbers))
+        bulge = times(divided(step, 8), minus(slopes[0], slopes[-1]))
+        middle = plus(plus(now, times(increment, 0.5)), bulge)
+    one = ca.Function("one", [now, step, known, numbers, weights], [plus(now, increment), middle])
     # With a base, CasADi would also build a loop ten times as long, and not use it.
-    loop = one.mapaccum(_CHUNK, {"base": -1})(now, steps, many, more, weights)
-    return Buffered(ca.Function("march", [now, steps, many, more, weights], loop))
+    loop = one.mapaccum(_CHUNK, {"base": -1})
+    steps, many, more = (ca.MX.sym("many", part.size1(), part.size2() * _CHUNK) for part in (step, known, numbers))
+    return Buffered(ca.Function("march", [now, steps, many, more, weights], loop(now, steps, many, more, weights)))
 
 
 def march(system: System, kind: March, mesh: Array, start: Array, given: Array, p: Array) -> Array:

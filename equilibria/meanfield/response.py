@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from ...models.compiled import column
+from ...models.compiled import column, compiled
 from ...models.groups import UNBOUNDED
 
 _BISECTIONS = 36
@@ -62,13 +62,21 @@ def _kinks(expression: Any) -> Any:
 def _clipped(slope: Any, control: Any, low: Any, high: Any, smoothing: Any, rounding: Any) -> Response:
     """The closed form for a quadratic. One that is linear or concave jumps between the bounds along a steep ramp."""
     curvature, at_zero = ca.jacobian(slope, control), ca.substitute(slope, control, ca.SX(0))
+    rounded = rounding is not None
+    return Response(*_closed_form(rounded).call([at_zero, curvature, low, high, smoothing, rounding if rounded else 0]))
+
+
+@compiled
+def _closed_form(rounded: bool) -> Any:
+    """The parts of a `Response`, from the slope at zero, the curvature, the bounds, the smoothing and the rounding."""
+    at_zero, curvature, low, high, smoothing, rounding = given = [ca.SX.sym("given") for _ in range(6)]
     middle, convex = (low + high) / 2, curvature > 0
     ramp = middle - (at_zero + curvature * middle) * (high - low) ** 2 / (2 * smoothing)
     free = ca.if_else(convex, -at_zero / ca.fmax(curvature, 1e-100), ramp)
     choice = ca.fmin(ca.fmax(free, low), high)
-    for sign, bound in () if rounding is None else ((1, low), (-1, high)):
+    for sign, bound in ((1, low), (-1, high)) if rounded else ():
         choice += sign * rounding * ca.log1p(ca.exp(-ca.fabs(free - bound) / rounding))
-    return Response(choice, column([free - low, high - free]), 1 - convex)
+    return ca.Function("closed_form", given, [choice, column([free - low, high - free]), 1 - convex])
 
 
 def _bisected(slope: Any, control: Any, low: Any, high: Any, smoothing: Any) -> Response:

@@ -6,6 +6,7 @@ neighbouring mesh points only, and is solved as a band.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import casadi as ca
@@ -53,10 +54,9 @@ class Collocated:
         (N, d, K, n), nz = stages.shape, system.nz
 
         by_y, by_z, passing = _derivatives(e)(stages, system.met(stages, self.p), self.p)
-        gain = self.gain[:, None, :, None, :, None]
-        inverse = _stage_inverse(gain, by_y.transpose(0, 2, 3, 1, 4)[:, :, None], system.nx)
-        from_start = inverse @ np.tile(np.eye(n), (d, 1))
-        from_z = inverse @ (gain * by_z.transpose(0, 2, 3, 1, 4)[:, :, None]).reshape(N, K, d * n, d * nz)
+        stage_moves = _stage_solver(self.gain, by_y, system.nx)
+        from_start = stage_moves(np.tile(np.eye(n), (1, 1, d, 1)))
+        from_z = stage_moves(_integrated(self.gain, by_z))
         passing = passing.transpose(0, 2, 1, 3, 4)
 
         def met(moves: Array) -> Array:
@@ -74,7 +74,7 @@ class Collocated:
         band, pivots, below, above = self._factor(across.reshape(N, K * n, K * n), y)
 
         def solve(inner: Array, outer: Array) -> Array:
-            moves = -inverse @ inner.transpose(0, 2, 1, 3).reshape(N, K, d * n, 1)
+            moves = stage_moves(-inner.transpose(0, 2, 1, 3).reshape(N, K, d * n, 1))
             moves += from_z @ (coupling @ met(moves).sum(axis=2, keepdims=True)).reshape(N, K, d * nz, 1)
             right = -outer
             right[K * system.nx :][: N * K * n] += (ending @ moves).ravel()
@@ -109,31 +109,42 @@ class Collocated:
         return band, pivots, below, above
 
 
-def _stage_inverse(gain: Array, by_y: Array, nx: int) -> Array:
-    """The inverse of the stage equations' Jacobian, for each interval and group with the mixing terms held.
+def _integrated(gain: Array, jacobians: Array) -> Array:
+    """How the stages of each interval and group move with what the slopes depend on at every stage.
+
+    `jacobians` is (intervals, stages, groups, rows, columns), and the result is a matrix for each interval and group.
+    """
+    N, d, K, rows, columns = jacobians.shape
+    # Stages and columns share one long last axis, along which numpy is quick.
+    wide = jacobians.transpose(0, 2, 3, 1, 4).reshape(N, K, 1, rows, d * columns)
+    return (gain.repeat(columns, axis=2)[:, None, :, None] * wide).reshape(N, K, d * rows, d * columns)
+
+
+def _stage_solver(gain: Array, by_y: Array, nx: int) -> Callable[[Array], Array]:
+    """The solution of the linearised stage equations, for each interval and group with the mixing terms held.
 
     In most games the shares reach a person's values only through the mixing. The matrix is then block triangular,
     and its two halves are inverted in a quarter of the time.
     """
-    (N, K, _, n, d, _), shares, values = by_y.shape, slice(nx), slice(nx, None)
-
-    def block(rows: slice, columns: slice) -> Array:
-        part = gain * by_y[:, :, :, rows, :, columns]
-        return part.reshape(N, K, d * part.shape[3], -1)
+    (N, d, K, n, _), shares, values = by_y.shape, slice(nx), slice(nx, None)
 
     def inverted(part: slice) -> Array:
-        own = block(part, part)
+        own = _integrated(gain, by_y[..., part, part])
         return np.linalg.inv(np.subtract(np.eye(own.shape[-1]), own, out=own))
 
-    if by_y[:, :, :, values, :, shares].any():
-        return inverted(slice(n))
-    inverse = np.zeros((N, K, d, n, d, n))
-    forward, backward = inverted(shares), inverted(values)
-    across = forward @ block(shares, values) @ backward
-    for rows, columns, part in ((shares, shares, forward), (shares, values, across), (values, values, backward)):
-        target = inverse[:, :, :, rows, :, columns]
-        target[:] = part.reshape(target.shape)
-    return inverse.reshape(N, K, d * n, d * n)
+    if by_y[..., values, shares].any():
+        return functools.partial(np.matmul, inverted(slice(n)))
+    forward, backward, across = inverted(shares), inverted(values), _integrated(gain, by_y[..., shares, values])
+
+    def solve(right: Array) -> Array:
+        lead, width = right.shape[:2], right.shape[-1]
+        by_stage = right.reshape(*lead, d, n, width)
+        of_values = backward @ by_stage[:, :, :, values].reshape(*lead, d * (n - nx), width)
+        of_shares = forward @ (by_stage[:, :, :, shares].reshape(*lead, d * nx, width) + across @ of_values)
+        halves = of_shares.reshape(N, K, d, nx, width), of_values.reshape(N, K, d, n - nx, width)
+        return np.concatenate(halves, axis=3).reshape(N, K, d * n, width)
+
+    return solve
 
 
 def newton(system: System, scheme: Scheme, mesh: Array, guess: Curve, tolerance: float, limit: int) -> Curve | None:

@@ -29,6 +29,7 @@ from .response import best_response
 # The first entries of p. Foresight 0 makes people ignore the future, smoothing turns an all-or-nothing choice into a
 # ramp, and rounding takes the corners off a choice that meets its bounds.
 KNOBS = ("t", "(foresight)", "(smoothing)", "(rounding)")
+RESPONSE = ("flat", "low", "high", "choice", "hamiltonian")  # asked for together, so that one function serves
 SHARP = 1e-30
 NOBODY = 1e-10  # a share of less than one person of any population, and so the least scale of a share
 
@@ -107,7 +108,7 @@ _equations = compiled(Equations)
 def _outputs(e: Equations, wanted: tuple[Any, ...]) -> tuple[Kernel, Any]:
     """Copying p can cost more than a small function does, so such a one gets only the entries that it reads."""
     outputs = [getattr(e, one) if isinstance(one, str) else column(map(e.symbols.of, one)) for one in wanted]
-    found = ca.cse([e.respond(output) for output in outputs])
+    found = ca.cse(ca.substitute([ca.SX(output) for output in outputs], [e.a], [e.choice]))
     used = np.flatnonzero(ca.which_depends(column(found), e.p, 1, False)).tolist()
     if 3 * len(used) > e.p.numel():
         return Kernel([e.y, e.z, e.p], found), slice(None)
@@ -258,7 +259,7 @@ class System:
 
     def is_flat(self, y: Array, p: Array) -> bool:
         """Whether some choice is all or nothing at these points. Bounds that allow no best response are refused."""
-        flat, low, high = self.call(("flat", "low", "high"), y, self.met(y, p), p)
+        flat, low, high = self.call(RESPONSE, y, self.met(y, p), p)[:3]
         for k, (control, _) in enumerate(self.game.choices.values()):
             key = f"problem.controls.{control}"
             if (low[..., k] > high[..., k]).any():

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
-
 import casadi as ca
 import numpy as np
 
 from ...models.compiled import Array, Buffered, Kernel, column, compiled
 from ...models.dynamics import Dynamics, dynamics
+from ...models.integration.lsoda import lsoda
 from .field import ONE, ZERO, Algebra, Field
 
 
@@ -39,8 +38,6 @@ class Flow:
 
     def run(self, z: Array, u: Array, times: Array, tolerance: float) -> tuple[Array, Array] | None:
         """An adaptive integration: z at the times, and the steps taken up to each. None if it fails."""
-        from scipy.integrate import odeint
-
         (point, inputs, constants), (slope,), run = self.slope.inputs, self.slope.outputs, self.slope.run
         inputs[:], constants[:] = u, self.field.p
 
@@ -49,13 +46,8 @@ class Flow:
             run()
             return slope
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # A failure is read from the report.
-            way, report = odeint(
-                rhs, z, times, rtol=tolerance, atol=1e-3 * tolerance * self.sizes, mxstep=100_000, full_output=True
-            )
-        done = report["message"] == "Integration successful." and np.isfinite(way).all()
-        return (way, np.append(0, report["nst"])) if done else None
+        solved = lsoda(rhs, z, times, rtol=tolerance, atol=1e-3 * tolerance * self.sizes, most_steps=100_000)
+        return solved and (solved[0], np.append(0, solved[1]))
 
 
 @compiled

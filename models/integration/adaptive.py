@@ -65,7 +65,7 @@ def integrate(
     switching = Switching(hybrid, _due(model, driven, times)) if hybrid else None
     breaks, pieces = [times[:1]], []
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A failure of LSODA is read from its report.
+        warnings.simplefilter("ignore")  # of overflows on the way to a failure, which gets a message of its own
         for k, (left, right) in enumerate(itertools.pairwise(times)):
             if k in reset_at:
                 current[: len(state)] = reset_at[k]

@@ -15,6 +15,7 @@ from ..errors import SolveError
 from ..expressions import Expression
 from ..structure import Structure
 from .curves import lobatto, spread, to_chebyshev
+from .lsoda import lsoda
 
 MAX_STEPS = 2_000_000
 _DEGREE = 12
@@ -125,8 +126,6 @@ class Stepper:
         return cuts, values
 
     def _run(self, left: float, cuts: Array, state: Array) -> tuple[Array, Any, Array]:
-        from scipy.integrate import odeint
-
         (elapsed, point, *_), (slope, total), run = self.rhs.inputs, self.rhs.outputs, self.rhs.run
         instead, order, calls, checked = self.instead, self._order, 0, -math.inf
         budget, stretch = 3 * (self.most - self.steps), _STANDSTILL * (len(state) + 10)
@@ -152,32 +151,31 @@ class Stepper:
         unknown = self.size[self.size > 0].min(initial=1.0) * 1e-3
         floor = self.tolerance * 1e-2 * np.where(self.size > 0, self.size, unknown)
         tight = self.relative & (state > 0)
+        floor = np.where(tight, floor * 1e-60, floor)
         try:
-            flat, report = odeint(
+            solved = lsoda(
                 rhs,
                 state[order],
                 times,
-                ml=self._band,
-                mu=self._band,
                 rtol=self.tolerance,
-                atol=(floor := np.where(tight, floor * 1e-60, floor))[order],
-                tcrit=times[-1:],
+                atol=floor[order],
+                most_steps=20_000 if tight.any() else MAX_STEPS,
                 # An explicit function of time may hide a narrow pulse that long steps would miss.
-                hmax=self.span / (2000 if self.tolerance < 1e-8 else 200) if self.timed else 0.0,
-                mxstep=20_000 if tight.any() else MAX_STEPS,
-                full_output=True,
+                longest_step=self.span / (2000 if self.tolerance < 1e-8 else 200) if self.timed else math.inf,
+                band=self._band,
+                overshoot=False,
             )
-            failed = report["message"] != "Integration successful." or not np.isfinite(flat).all()
         except _Undefined:
-            failed = True
-        if failed and tight.any():
+            solved = None
+        if solved is None and tight.any():
             self.relative = np.zeros_like(self.relative)
             return self._run(left, cuts, state)
-        if failed:
+        if solved is None:
             raise SolveError(self._explain(left + elapsed[0], point, slope))
+        flat, steps = solved
         flat[:, order] = flat.copy()
         index = _DEGREE * np.arange(len(cuts) - 1)[:, None] + np.arange(_DEGREE + 1)
-        return flat[index], np.diff(report["nst"][_DEGREE - 1 :: _DEGREE], prepend=0), floor
+        return flat[index], np.diff(steps[_DEGREE - 1 :: _DEGREE], prepend=0), floor
 
     def _explain(self, time: float, point: Array, slope: Array) -> str:
         state = self.symbols.decode(point[: len(self.symbols.states)])

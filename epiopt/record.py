@@ -209,6 +209,8 @@ def strict(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: strict(entry) for key, entry in value.items()}
     if isinstance(value, list):
+        if set(map(type, value)) == {float} and math.isfinite(sum(value)):
+            return list(value)
         return [strict(entry) for entry in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)

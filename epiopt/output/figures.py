@@ -7,9 +7,11 @@ import contextvars
 import io
 import itertools
 import os
+import struct
 import textwrap
 import threading
 import warnings
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -29,6 +31,9 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 DASHES = ("-", "--", "-.", ":")
 _PANELS = 12
 _PLAIN = 1e-4, 1e6  # between these sizes, an axis has no power of ten written above it
+_DPI = 120
+_COMPRESSION = 3  # zlib's level; harder compression takes twice as long and gains a tenth
+_RGBA, _UNFILTERED = 6, b"\0"  # in the PNG format, a type of colour and the first byte of a row
 _for_pyplot = contextvars.ContextVar("for_pyplot", default=False)
 # matplotlib has one set of settings for the whole process, so one thread draws at a time.
 _drawing = threading.RLock()
@@ -187,13 +192,29 @@ def _marked(axes: Any, events: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
 
 
 def png(figure: Any) -> bytes:
-    """The figure, drawn once. `savefig` would draw it twice, and harder compression gains only a tenth."""
+    """The figure, drawn once, where `savefig` would draw it twice.
+
+    Rows are compressed as they are. Pillow tries five filters on each, which takes four times as long and gains nothing
+    on flat colours.
+    """
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    stream = io.BytesIO()
-    figure.set_dpi(120)
-    FigureCanvasAgg(figure).print_png(stream, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
-    return stream.getvalue()
+    def chunk(kind: bytes, content: bytes) -> bytes:
+        return struct.pack(">I", len(content)) + kind + content + struct.pack(">I", zlib.crc32(kind + content))
+
+    figure.set_dpi(_DPI)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels, packer = np.asarray(canvas.buffer_rgba()), zlib.compressobj(_COMPRESSION)
+    (height, width, _), per_metre = pixels.shape, round(_DPI / 0.0254)
+    packed = b"".join([*(packer.compress(_UNFILTERED + row.tobytes()) for row in pixels), packer.flush()])
+    chunks = {
+        b"IHDR": struct.pack(">IIBBBBB", width, height, 8, _RGBA, 0, 0, 0),
+        b"pHYs": struct.pack(">IIB", per_metre, per_metre, 1),
+        b"IDAT": packed,
+        b"IEND": b"",
+    }
+    return b"\x89PNG\r\n\x1a\n" + b"".join(itertools.starmap(chunk, chunks.items()))
 
 
 def svg(figure: Any) -> bytes:

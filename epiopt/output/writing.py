@@ -6,9 +6,10 @@ import contextlib
 import csv
 import io
 import itertools
+import math
 import os
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -63,5 +64,11 @@ def cell(value: Any) -> Any:
 def csv_of(table: Table) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerows(map(cell, row) for row in itertools.chain([table], zip(*table.values(), strict=True)))
+    writer.writerow(map(cell, table))
+    writer.writerows(zip(*map(_cells, table.values()), strict=True))
     return stream.getvalue()
+
+
+def _cells(column: Any) -> Iterable[Any]:
+    """A column of finite numbers, as most are, needs no look at each."""
+    return column if set(map(type, column)) == {float} and math.isfinite(sum(column)) else map(cell, column)

@@ -1,9 +1,11 @@
 """The quick layout of panels leaves nothing cut off and nothing in another's way."""
 
+import io
 import itertools
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from epiopt.output.figures import course, png, style
 
@@ -18,3 +20,11 @@ def test_panels_keep_clear_of_each_other_the_legend_and_the_edges(count):
         boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends)]
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
+def test_a_png_file_holds_the_very_pixels_that_were_drawn():
+    with style():
+        figure = course({"run": {"t": [0, 1, 2], "x": [1, 3, 2]}}, ["x"], {})
+        image = Image.open(io.BytesIO(png(figure)))
+    np.testing.assert_array_equal(np.asarray(image), np.asarray(figure.canvas.buffer_rgba()))
+    assert image.info["dpi"] == pytest.approx((120, 120), abs=0.02)  # The format counts whole pixels in a metre.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import gc
+import importlib.util
 import os
 import sys
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from .failure import fail
 from .grammar import UsageError, parser
 
 _YOUNG = 20_000  # new objects between collections; imports make about 300,000, and nearly all of them last
+_UNUSED = ("f2py", "testing")  # parts of numpy that SciPy imports by `from numpy import *`, in a tenth of a second
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -30,6 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 return 0
             from .commands import execute
 
+            if arguments is None:
+                _put_off_unused_imports()
             code = execute(options)
         except UsageError as error:
             code = fail("invalid", str(error), "--json" in words)
@@ -46,3 +50,16 @@ def _spare_the_collector() -> None:
     """In a process of our own, look for cycles less often, and not at all as it ends."""
     gc.set_threshold(_YOUNG)
     atexit.register(gc.freeze)
+
+
+def _put_off_unused_imports() -> None:
+    """In a process of our own, let these modules load only when something looks inside them."""
+    import numpy
+
+    for name in _UNUSED:
+        full = f"numpy.{name}"
+        if full not in sys.modules and (spec := importlib.util.find_spec(full)) and spec.loader:
+            spec.loader = importlib.util.LazyLoader(spec.loader)
+            module = sys.modules[full] = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+            setattr(numpy, name, module)

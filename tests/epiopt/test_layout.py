@@ -28,3 +28,14 @@ def test_a_png_file_holds_the_very_pixels_that_were_drawn():
         image = Image.open(io.BytesIO(png(figure)))
     np.testing.assert_array_equal(np.asarray(image), np.asarray(figure.canvas.buffer_rgba()))
     assert image.info["dpi"] == pytest.approx((120, 120), abs=0.02)  # The format counts whole pixels in a metre.
+
+
+@pytest.mark.parametrize("size", [1e-9, 1.0, -300.0, 1e9])
+def test_one_tick_for_all_draws_what_matplotlib_draws(size):
+    with style():
+        figure = course({"run": {"t": [0, 1, 2], "x": [0, 3 * size, size], "y": [1, 1, 1]}}, ["x", "y"], {})
+        quick = png(figure)
+        figure.set_layout_engine("none")
+        for axes in figure.axes:
+            del axes.xaxis.draw, axes.yaxis.draw
+        assert png(figure) == quick

@@ -13,6 +13,7 @@ from .failure import fail
 from .grammar import UsageError, parser
 
 _YOUNG = 20_000  # new objects between collections; imports make about 300,000, and nearly all of them last
+_MIDDLE = 30  # such collections before their survivors are looked at again, so that a short run never does
 _UNUSED = ("f2py", "testing")  # parts of numpy that SciPy imports by `from numpy import *`, in a tenth of a second
 
 
@@ -48,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _spare_the_collector() -> None:
     """In a process of our own, look for cycles less often, and not at all as it ends."""
-    gc.set_threshold(_YOUNG)
+    gc.set_threshold(_YOUNG, _MIDDLE)
     atexit.register(gc.freeze)
 
 

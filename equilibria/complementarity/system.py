@@ -18,10 +18,10 @@ from ...models.compiled.tape import Tape
 from ...models.expressions import Constraint, Expression, Smoothness, smoothness
 from ...models.frozen import Frozen
 from ...models.results import Check
-from ...models.scales import gross, power_of_two, relative
+from ...models.scales import gross, power_of_two
 from ...ocp.nlp.program import Program
 from .problem import Problem
-from .units import find_units
+from .units import Gauge
 
 # An active set gives each variable a side: its LOWER bound, BETWEEN its bounds with its function zero, or its UPPER.
 LOWER, BETWEEN, UPPER = -1, 0, 1
@@ -80,15 +80,15 @@ class Compiled:
         return Kernel([self.x, self.p], parts, (2,))
 
     @functools.cached_property
-    def gauges(self) -> tuple[Kernel, Array]:
-        """What tells the variables' units, with its gross sizes; and which variable each part uses."""
+    def gauges(self) -> tuple[Kernel, Gauge]:
+        """What tells the variables' units, with its gross sizes; and what reads them off."""
         slopes = ca.gradient(self.objective, self.x) if not self.objective.is_constant() else ca.SX(0, 1)
         # A function that has its variable as a factor is zero at the bound 0, but its slope is not.
         own = ca.substitute(self.F, self.x, ca.SX.zeros(self.x.shape))
         slopes = ca.vertcat(slopes, *(self.J[k, k] for k in range(self.x.numel()) if own[k].is_zero()))
         parts = ca.densify(ca.vertcat(self.rows, slopes))
         uses = ca.DM(ca.jacobian_sparsity(parts, self.x), 1).full().T > 0
-        return Kernel([self.x, self.p], [parts, gross(parts)]), uses
+        return Kernel([self.x, self.p], [parts, gross(parts)]), Gauge(uses)
 
     @functools.cached_property
     def tapes(self) -> tuple[Tape, Tape]:
@@ -125,9 +125,9 @@ class System:
         self.start = self.clip(np.array([problem.initial.get(name, b.start) for name, b in problem.variables.items()]))
         self.equality = np.array([rule.equality for rule in problem.constraints], bool)
         if units is None:
-            (kernel, uses), plain = self.compiled.gauges, np.append(given, np.ones(self.size))
+            (kernel, gauge), plain = self.compiled.gauges, np.append(given, np.ones(self.size))
             with np.errstate(all="ignore"):
-                units = find_units(lambda x: kernel(x, plain), uses, self.low, self.high, self.start)
+                units = gauge.units(lambda x: kernel(x, plain), self.low, self.high, self.start)
         self.units, self.p = units, np.concatenate([given, np.broadcast_to(units, (*given.shape[:-1], self.size))], -1)
         self.low, self.high, self.start = self.low / units, self.high / units, self.start / units
 
@@ -153,7 +153,7 @@ class System:
         return self.clip(middle + np.vstack([0 * middle, np.random.default_rng(0).uniform(-1, 1, (8, self.size))]))
 
     def clip(self, x: Array) -> Array:
-        return np.clip(x, self.low, self.high)
+        return np.minimum(np.maximum(x, self.low), self.high)
 
     def F(self, x: Array) -> Array:
         return self.compiled.values(x, self.p)[0]
@@ -175,8 +175,7 @@ class System:
         with np.errstate(all="ignore"):
             values, terms = self.compiled.terms(x, self.p)
             terms = terms + least * self.steepness(x) if least else terms
-            found = self._natural(x, np.sign(values) * relative(values, np.where(terms < np.inf, terms, 0)), least)
-        return np.where(np.isnan(found), np.inf, found)
+            return self._natural(x, _signed(values, np.where(terms < np.inf, terms, 0)), least)
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         """The `residual`, and the same with each function divided by its steepness.
@@ -186,20 +185,22 @@ class System:
         """
         with np.errstate(all="ignore"):
             (values, terms), steepness = self.compiled.terms(x, self.p), self.steepness(x)
-            beyond = np.maximum(np.abs(values) - ROUNDING * np.nan_to_num(terms, posinf=0), 0)
-            distance = self._natural(x, np.sign(values) * relative(beyond, steepness), 1.0)
+            terms = np.where(terms < np.inf, terms, 0)
+            beyond = np.sign(values) * np.maximum(np.abs(values) - ROUNDING * terms, 0)
+            distance = self._natural(x, _signed(beyond, steepness), 1.0)
             if (underflow := (values == 0) & (steepness == 0) & self.paired).any():
                 flat = np.broadcast_to(x, values.shape).reshape(-1, self.size)
                 low, high = (e.reshape(values.shape) for e in enclose(self.compiled.tapes[0], flat, flat, self.p)[0])
                 sign = np.where(low > 0, 1.0, np.where(high < 0, -1.0, 0.0))
                 distance = np.where(underflow, self._natural(x, sign, 1.0), distance)
-        return self.residual(x), np.where(np.isnan(distance), np.inf, distance)
+            return self._natural(x, _signed(values, terms), 0.0), distance
 
     def _natural(self, x: Array, values: Array, least: float) -> Array:
-        """|x - clip(x - F)|, in which a distance from a bound is relative to x."""
+        """|x - clip(x - F)|, in which a distance from a bound is relative to x; infinite where it is undefined."""
         size = np.maximum(np.abs(x), least)
-        above, below = (np.sign(x - end) * relative(x - end, size) for end in (self.low, self.high))
-        return np.abs(np.where(self.low == self.high, above, np.clip(values, below, above)))
+        above, below = _signed(x - self.low, size), _signed(x - self.high, size)
+        found = np.abs(np.where(self.low == self.high, above, np.minimum(np.maximum(values, below), above)))
+        return np.where(np.isnan(found), np.inf, found)
 
     def blur(self, x: Array, between: Array) -> Array:
         """How far points may be from the roots of the functions that are `between` their bounds, to first order."""
@@ -273,6 +274,11 @@ class System:
                 self.start + reach,
             )
             return self.clip(np.where(x < self.low, 2 * self.low - x, np.where(x > self.high, 2 * self.high - x, x)))
+
+
+def _signed(error: Array, size: Array) -> Array:
+    """As `relative`, with the sign of the error."""
+    return np.where(error == 0, 0.0, error / size)
 
 
 def _typical(slopes: Array) -> Array:

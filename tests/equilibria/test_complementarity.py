@@ -10,6 +10,7 @@ from epiopt import InputError, SolveError
 from epiopt.equilibria.complementarity import Method, Problem, solve, solve_many
 from epiopt.equilibria.complementarity.solve import mpec_checks
 from epiopt.equilibria.complementarity.system import System
+from epiopt.models.compiled import forget_builds
 from epiopt.models.compiled.intervals import enclose
 from epiopt.models.compiled.tape import Tape
 from epiopt.models.expressions import Expression
@@ -296,3 +297,19 @@ def test_an_mpec_rejects_a_small_broken_constraint():
 def test_bounds_far_wider_than_the_problem_move_no_optimum(ends):
     found = solve(Problem({"x": ends, "y": ends}, {"y": "y - x"}, "(x - 1)^2 + y^2"))
     assert found.objective == pytest.approx(0.5)
+
+
+def test_units_do_not_depend_on_what_was_solved_before():
+    problem = Problem(
+        {"x": [0, "inf"], "y": [0, 1e6], "z": ["-inf", "inf"]},
+        {"x": "x*(x - a)", "y": "b*y - x", "z": "z^3 + a*z - b*y"},
+        parameters={"a": 1, "b": 1},
+    )
+    # Small steps, on which the last search mostly holds, and leaps, on which it must not.
+    values = [*np.geomspace(1, 40, 30), 0, 1e-9, 6e7, 6.1e7, -1]
+    problems = [problem.with_parameters(a=value, b=1 + abs(value)) for value in values]
+    swept = [tuple(System(one).units) for one in problems]
+    for one, units in zip(problems, swept, strict=True):
+        forget_builds()
+        assert tuple(System(one).units) == units
+    assert 5 < len(set(swept)) < 25

@@ -11,6 +11,7 @@ from ...models.compiled import Array
 from ..nlp.curvature import solve_to_minimum
 from ..nlp.program import Program
 from ..solvers.catalogue import Solver
+from ..solvers.contract import Limit
 from .methods import Method
 from .plan import Iterate, Plan
 from .transcriptions.direct import transcribe
@@ -41,13 +42,16 @@ def local_solve(
     box: tuple[Array, Array] | None = None,
     iterations: int = 500,
     settled: bool = False,
+    known: Iterate | None = None,
 ) -> Iterate:
     """Solve from a plan. Opened kinks suit a path that runs along one; where they stall, rounded ones are tried.
 
     A plan that is `settled` comes from a minimum on a coarser mesh, and is not tested for being a saddle again.
+    If the solver comes close to a `known` optimum of a smooth problem, it may stop, and that one is the answer.
     """
     if not plan.form.system.kinks:
-        return solve_as_planned(method, plan, mode, box, iterations, settled)
+        alike = known and plan.form.system.smooth and np.array_equal(known.plan.policy.mesh, plan.policy.mesh)
+        return solve_as_planned(method, plan, mode, box, iterations, settled, known if alike else None)
     if mode in ("near", "cautious") and plan.policy.intervals * plan.form.system.kinks > _MANY_KINKS:
         gaps = plan.form.system.gaps(*plan.along(np.linspace(0, 1, 3)))[0] / scales_of(plan).kinks
         far = np.ravel((gaps > _FAR).all(axis=(0, 1)) | (gaps < -_FAR).all(axis=(0, 1)))
@@ -63,7 +67,13 @@ def local_solve(
 
 
 def solve_as_planned(
-    method: Method, plan: Plan, mode: str, box: tuple[Array, Array] | None, iterations: int, settled: bool
+    method: Method,
+    plan: Plan,
+    mode: str,
+    box: tuple[Array, Array] | None,
+    iterations: int,
+    settled: bool,
+    known: Iterate | None = None,
 ) -> Iterate:
     """One solve from a plan, with its kinks as they are planned; and another
     if it shows the plan's scales to have been far off."""
@@ -72,13 +82,19 @@ def solve_as_planned(
     for _ in range(_RESCALINGS):
         numbers = transcription.numbers(plan, scales, box)
         solve: Any = Program.solve if settled else solve_to_minimum
-        outcome = solve(transcription.program, solver, **numbers, mode=mode, tolerance=tolerance, iterations=iterations)
+        arrived = transcription.arrival_at(known, scales) if known else None
+        options = {"mode": mode, "tolerance": tolerance, "iterations": iterations, "arrived": arrived}
+        outcome = solve(transcription.program, solver, **numbers, **options)
+        if known and outcome.limit is Limit.ARRIVAL:
+            return dataclasses.replace(known, outcome=dataclasses.replace(known.outcome, iterations=outcome.iterations))
         iterate = transcription.read(plan, scales, numbers["parameters"], outcome)
         if not outcome.converged:
             break
         plan, mode, before, scales = iterate.plan, "near", scales, scales_of(iterate.plan)
         # Errors are measured against the answer, and not against the start.
         iterate = dataclasses.replace(iterate, scales=scales)
+        # A cost that is larger than was thought has only been minimised more exactly.
+        before = dataclasses.replace(before, cost=max(before.cost, scales.cost))
         ratios = np.hstack([np.divide(new, vars(before)[name]) for name, new in vars(scales).items()])
         if np.abs(np.log10(ratios)).max() < _DECADES:
             break

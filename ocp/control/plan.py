@@ -33,6 +33,12 @@ def _bernstein(degree: int, places: tuple[float, ...]) -> Array:
     return basis
 
 
+@functools.cache
+def _to_bernstein(degree: int) -> Array:
+    """The matrix from values at the Lobatto points to Bernstein coefficients."""
+    return np.linalg.inv(bernstein(degree, lobatto(degree)))
+
+
 @dataclass(frozen=True, eq=False)
 class Policy:
     """Controls as Bernstein `coefficients` (intervals, degree + 1, controls) on a `mesh` of times, and a design."""
@@ -52,8 +58,7 @@ class Policy:
     @classmethod
     def through(cls, mesh: Array, values: Array) -> Policy:
         """From values (intervals, degree + 1, controls) at the Lobatto points of each interval."""
-        degree = values.shape[1] - 1
-        return cls(mesh, np.linalg.solve(bernstein(degree, lobatto(degree)), values))
+        return cls(mesh, _to_bernstein(values.shape[1] - 1) @ values)
 
     @property
     def degree(self) -> int:

@@ -23,6 +23,7 @@ from .simulation import path_excess
 from .transcriptions.direct import rule_of
 from .transcriptions.gap import amplification, gap_of
 from .transcriptions.mesh import MAX_SUBSTEPS, substeps_for
+from .transcriptions.scaling import lend_scales
 
 MAX_ROUNDS = 16
 _BACK_OFFS = 2
@@ -108,7 +109,7 @@ class Refinement:
         return Refined(iterate, trial or self._try_out(iterate), error, rounds, shortfall)
 
     def _refuse_unstable(self, iterate: Iterate) -> None:
-        if (growth := amplification(iterate)) > _UNSTABLE and self._try(iterate)[1] > 1 / self.tolerance:
+        if (growth := amplification(iterate, _UNSTABLE)) > _UNSTABLE and self._try(iterate)[1] > 1 / self.tolerance:
             raise SolveError(
                 f"The first mesh has an optimum of {self.reduction.asked.sign * iterate.cost:.4g}, but the dynamics "
                 f"are unstable along it: they amplify an error {growth:.0e} times, so no policy fixed in advance can "
@@ -124,6 +125,7 @@ class Refinement:
 
     def _solve(self, plan: Plan, before: Iterate) -> Iterate | None:
         system = plan.form.system
+        lend_scales(plan, before.scales)
         for mode in ("near", "cold") if system.affine else ("near", "cautious"):
             iterate = local_solve(self.method, plan, mode, iterations=300 if system.smooth else 60, settled=True)
             if iterate.outcome.converged and (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,23 @@ _STIFF = 4096  # explicit steps, beyond which an adaptive implicit integrator is
 _ROUGH = 2e-3  # how closely two marches must agree, for the coarser to follow the model
 _SUSPECT, _WILD = 256, 0.1  # marches of so many steps that are so far apart may be running into a pole
 _QUICK_STEPS = 20_000  # of the adaptive integrator: a policy that needs more is no start
+_SURVEYED = 8  # Gauss points in each interval, which spans a few Runge-Kutta steps at most
+
+
+class Survey(NamedTuple):
+    """A plan at the ends and the Gauss points of each interval of a `mesh`."""
+
+    mesh: Array
+    arguments: list[Array]  # (t, z, u, p)
+    running_cost: Array
+    gains: Array  # the cost and the integrals over each interval
+    excess: Array  # the largest of each path constraint
+    ending: Array  # the terminal cost, the final constraints, and what each integral adds to
+
+    def integrals_until(self, times: Array) -> Array:
+        """(times, integral constraints), exact at the points of the mesh."""
+        totals = np.vstack([0 * self.gains[:1, 1:], self.gains[:, 1:].cumsum(axis=0)])
+        return np.transpose([np.interp(times, self.mesh, total) for total in totals.T])
 
 
 class Rating(NamedTuple):
@@ -125,7 +143,7 @@ def _under_its_peaks(plan: Plan) -> Plan:
     """The plan with each designed ceiling moved onto the peak that it stands for."""
     form, design, coefficients = plan.form, plan.policy.design.copy(), plan.path.coefficients.copy()
     with np.errstate(invalid="ignore", over="ignore"):
-        gaps = np.nan_to_num(_worst_excess(_sampled(plan)), posinf=0, neginf=0)
+        gaps = np.nan_to_num(survey(plan).excess, posinf=0, neginf=0)
     for name, gap in zip(form.terms.ceilings, gaps, strict=False):
         k = list(form.design).index(name)
         design[k] += gap
@@ -133,31 +151,26 @@ def _under_its_peaks(plan: Plan) -> Plan:
     return Plan(form, plan.policy.with_design(design), Curve(plan.path.breaks, coefficients), plan.substeps)
 
 
+def survey(plan: Plan) -> Survey:
+    """The plan along a mesh that is fine enough to rate it. Its scales and its rating both come from this."""
+    if "survey" not in plan.memo:
+        system, fine, rule = plan.form.system, _sampled(plan), scheme("gauss", _SURVEYED)
+        _, z, u, p = arguments = fine.along(np.concatenate([[0], rule.points, [1]]))
+        flow, excess = system.values(*arguments)
+        with np.errstate(invalid="ignore", over="ignore"):
+            gains = np.diff(fine.policy.mesh)[:, None] * (rule.weights @ flow[:, 1:-1, system.states :])
+        worst = np.where(system.equality[: system.paths], np.abs(excess), excess).max(axis=(0, 1))
+        ending = system.end(plan.policy.mesh[-1], z[-1, -1], u[-1, -1], p)[0]
+        plan.memo["survey"] = Survey(fine.policy.mesh, arguments, flow[..., system.states], gains, worst, ending)
+    return plan.memo["survey"]
+
+
 def _sampled(plan: Plan) -> Plan:
-    """The plan on a mesh that is fine enough to rate it."""
     parts = max(1, min(steps_needed(plan.form), 512) // (2 * plan.policy.intervals))
     if parts == 1 and not plan.form.hybrid:
         return plan
     mesh = split(plan.policy.mesh, parts)
     return plan.on(merge(mesh[0], mesh[-1], mesh, plan.path.breaks) if plan.form.hybrid else mesh)
-
-
-def _worst_excess(plan: Plan) -> Array:
-    return path_excess(plan, np.linspace(0, 1, 9)).max(axis=(0, 1)) if plan.form.system.paths else np.zeros(0)
-
-
-def quadratures(plan: Plan) -> Array:
-    """The cost and the integrals over each interval, along the plan's path."""
-    rule, mesh, system = scheme("gauss", 8), plan.policy.mesh, plan.form.system
-    flow = system.values(*plan.along(rule.points))[0]
-    with np.errstate(invalid="ignore", over="ignore"):
-        return np.diff(mesh)[:, None] * (rule.weights @ flow[..., system.states :])
-
-
-def ending_of(plan: Plan) -> Array:
-    """The terminal cost, the final constraints, and what each integral adds to."""
-    stop = plan.policy.mesh[-1]
-    return plan.form.system.end(stop, plan.path(stop), plan.policy.coefficients[-1, -1], plan.form.p)[0]
 
 
 def path_excess(plan: Plan, places: Array) -> Array:
@@ -175,8 +188,9 @@ def violations(system: System, excess: Array, ending: Array, integrals: Array, s
 
 
 def rate(plan: Plan, scales: Scales) -> Rating:
-    system, fine = plan.form.system, _sampled(plan)
+    seen = survey(plan)
     with np.errstate(invalid="ignore", over="ignore"):
-        totals, ending, excess = quadratures(fine).sum(axis=0), ending_of(plan), _worst_excess(fine)
-        rating = Rating(totals[0] + ending[0], violations(system, excess, ending, totals[1:], scales).max(initial=0))
-    return rating if np.isfinite(rating).all() else Rating(np.inf, np.inf)
+        totals = seen.gains.sum(axis=0)
+        worst = violations(plan.form.system, seen.excess, seen.ending, totals[1:], scales).max(initial=0)
+        rating = Rating(totals[0] + seen.ending[0], worst)
+    return rating if math.isfinite(rating.cost) and math.isfinite(worst) else Rating(np.inf, np.inf)

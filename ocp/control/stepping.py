@@ -30,14 +30,15 @@ def runge_kutta(system: System, t: Any, step: Any, z: Any, control: Callable[[fl
 def march(system: System, policy: Policy, substeps: Any, starts: Array, p: Array) -> tuple[Curve, Array]:
     """The path, and the increments over each interval. `starts` is the first state, or the state in every interval."""
     marcher = _marcher(system)
-    size, counts = system.states, np.broadcast_to(substeps, policy.intervals)
+    size, counts = system.states, np.full(policy.intervals, substeps)
     times, first = split(policy.mesh, counts), np.cumsum(counts) - counts
     steps = len(times) - 1
     rows = np.zeros((-(-steps // _CHUNK) * _CHUNK, 3 + size + 3 * system.controls))
     rows[:steps, 0], rows[:steps, 1] = times[:-1], np.diff(times)
     given = first[: len(np.atleast_2d(starts))]
     rows[given, 2], rows[given, 3 : 3 + size] = 1, starts
-    rows[:steps, 3 + size :] = policy.curve.on(times, [0, 0.5, 1]).reshape(steps, 3 * system.controls)
+    controls = policy.curve.on(times, [0, 0.5, 1]) if policy.degree else policy.at([0, 0.5, 1]).repeat(counts, axis=0)
+    rows[:steps, 3 + size :] = controls.reshape(steps, 3 * system.controls)
     marcher.inputs[2].reshape(_CHUNK, len(p))[:] = p
     found = []
     for chunk in rows.reshape(-1, _CHUNK * rows.shape[1]):

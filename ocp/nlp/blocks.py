@@ -5,6 +5,7 @@ Each small function is differentiated once. Building the program then takes time
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,45 +43,40 @@ def assemble(blocks: Sequence[Block], size: int, parameter_count: int, row_count
     """The program whose objective is the sum of all the copies' costs. `details` go to `Program`."""
     x, p = ca.MX.sym("x", size), ca.MX.sym("p", parameter_count)
     weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", row_count)
-    parts: dict[str, list[tuple[Any, Any]]] = {name: [] for name in ("f", "g", "f1", "gradient", "g1", "jac", "hess")}
+    found: dict[str, list[Any]] = {name: [] for name in ("f", "g", "f1", "gradient", "g1", "jac", "hess")}
+    placed: dict[str, list[Any]] = {name: [] for name in ("f", "g", "gradient", "jac", "hess")}
     for element, *places in blocks:
         variables, parameters, rows = (np.atleast_2d(np.asarray(place, np.int64)) for place in places)
         copies = len(variables)
         point = [_gather(x, variables), _gather(p, parameters)]
-        first = np.zeros(copies, np.int64)
         functions = [element.values, element.gradient, element.jacobian, element.hessian]
         functions = [function.map(copies) for function in functions] if copies > 1 else functions
-        (cost, values), (cost_again, gradient), (values_again, jacobian) = (f.call(point) for f in functions[:3])
-        hessian = functions[3](*point, weight, _gather(multipliers, rows))
+        firsts = [output for function in functions[:3] for output in function.call(point)]
+        (hessian,) = functions[3].call([*point, weight, _gather(multipliers, rows)])
         row, column = element.jacobian_pattern
         one, other = (variables[:, side] for side in element.hessian_pattern)
         # Where two of an element's variables are one in the program, their mixed derivative counts twice.
         doubled = (one == other) & (element.hessian_pattern[0] != element.hessian_pattern[1])
         if doubled.any():
             hessian = hessian * ca.DM(1.0 + doubled.T)
-        for name, part in {
-            "f": (cost, first),
-            "g": (values, rows),
-            "f1": (cost_again, first),
-            "gradient": (gradient, variables),
-            "g1": (values_again, rows),
-            "jac": (jacobian, variables[:, column] * row_count + rows[:, row]),
-            "hess": (hessian, np.maximum(one, other) * size + np.minimum(one, other)),
-        }.items():
-            parts[name].append(part)
+        for parts, part in zip(found.values(), [*firsts, hessian], strict=True):
+            parts.append(part)
+        placed["f"].append(np.zeros(copies, np.int64))
+        placed["g"].append(rows)
+        placed["gradient"].append(variables)
+        placed["jac"].append(variables[:, column] * row_count + rows[:, row])
+        placed["hess"].append(np.maximum(one, other) * size + np.minimum(one, other))
 
-    def dense(name: str, length: int) -> Any:
-        return ca.densify(_scatter(parts[name], length, 1))
-
-    def total(name: str) -> Any:
-        return ca.densify(ca.sum1(ca.veccat(ca.MX(0, 1), *(cost for cost, _ in parts[name]))))
-
+    cost, rows = _Scatter(placed["f"], 1), _Scatter(placed["g"], row_count)
+    gradient = _Scatter(placed["gradient"], size)(found["gradient"])
+    jacobian = _Scatter(placed["jac"], row_count, size)(found["jac"])
+    hessian = _Scatter(placed["hess"], size, size)(found["hess"])
     derivatives = {
-        "grad_f": ca.Function("nlp_grad_f", [x, p], [total("f1"), dense("gradient", size)]),
-        "jac_g": ca.Function("nlp_jac_g", [x, p], [dense("g1", row_count), _scatter(parts["jac"], row_count, size)]),
-        "hess_lag": ca.Function("nlp_hess_l", [x, p, weight, multipliers], [_scatter(parts["hess"], size, size)]),
+        "grad_f": ca.Function("nlp_grad_f", [x, p], [cost(found["f1"]), gradient]),
+        "jac_g": ca.Function("nlp_jac_g", [x, p], [rows(found["g1"]), jacobian]),
+        "hess_lag": ca.Function("nlp_hess_l", [x, p, weight, multipliers], [hessian]),
     }
-    return Program(x, total("f"), dense("g", row_count), p, derivatives=derivatives, **details)
+    return Program(x, cost(found["f"]), rows(found["g"]), p, derivatives=derivatives, **details)
 
 
 def _nonzeros(matrix: Any) -> Any:
@@ -95,18 +91,29 @@ def _gather(source: Any, places: Any) -> Any:
     return entries if len(places) == 1 else ca.reshape(entries, *places.shape[::-1])
 
 
-def _scatter(parts: list[tuple[Any, Any]], height: int, width: int) -> Any:
-    """The sparse matrix in which each value is added at its place, counted down the columns."""
-    places = np.concatenate([np.ravel(place) for _, place in parts])
-    if not len(places):
-        return ca.MX(height, width)
-    values = ca.veccat(*(value for value, place in parts if place.size))
-    distinct, which = np.unique(places, return_inverse=True)
-    if len(distinct) == len(places):
-        total = values.nz[np.argsort(places).tolist()]
-    else:
-        total = (
-            ca.DM.ones(ca.Sparsity(len(distinct), len(places), list(range(len(places) + 1)), which.tolist())) @ values
-        )
-    starts = np.searchsorted(distinct // height, np.arange(width + 1))
-    return ca.sparsity_cast(total, ca.Sparsity(height, width, starts.tolist(), (distinct % height).tolist()))
+class _Scatter:
+    """Adds values at their places, counted down the columns, in a sparse matrix; without a `width`, a dense column."""
+
+    def __init__(self, places: list[Any], height: int, width: int | None = None) -> None:
+        flat = np.concatenate([np.ravel(place) for place in places])
+        distinct, which = np.unique(flat, return_inverse=True)
+        self._used, self._order, self._sum = [place.size > 0 for place in places], None, None
+        if width is None:
+            self._shape = ca.Sparsity.dense(height, 1)
+            which = flat
+        else:
+            starts = np.searchsorted(distinct // max(height, 1), np.arange(width + 1))
+            self._shape = ca.Sparsity(height, width, starts.tolist(), (distinct % max(height, 1)).tolist())
+        if len(flat) == len(distinct) == self._shape.nnz():
+            self._order = np.argsort(flat).tolist()
+        elif len(flat):
+            self._sum = ca.MX.ones(ca.Sparsity(self._shape.nnz(), len(flat), range(len(flat) + 1), which.tolist()))
+
+    def __call__(self, parts: list[Any]) -> Any:
+        if not any(self._used):
+            return ca.MX.zeros(self._shape)
+        values = ca.veccat(*itertools.compress(parts, self._used))
+        total = values.nz[self._order] if self._sum is None else ca.mtimes(self._sum, values)
+        if total.nnz() < self._shape.nnz():
+            total = ca.densify(total)
+        return total if self._shape.size2() == 1 and self._shape.is_dense() else ca.sparsity_cast(total, self._shape)

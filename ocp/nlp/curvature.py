@@ -37,7 +37,7 @@ def solve_to_minimum(
     for _ in range(_ESCAPES):
         if not outcome.converged or outcome.proven or (step := way_down(program, request, outcome, flat)) is None:
             break
-        options.update(mode="near", warm=None)
+        options.update(mode="near", warm=None, arrived=None)
         again = program.solve(solver, outcome.x + step, parameters, **options)
         lower = again.objective < outcome.objective - _GAIN * abs(outcome.objective)
         if not (lower and (again.converged or again.violation <= outcome.violation)):

@@ -16,7 +16,7 @@ from ...models.compiled import Array, Buffered, compiled
 from ...models.errors import InputError, shown
 from ...models.progress import count_iterations, phase
 from ..solvers.catalogue import BACKENDS, Solver
-from ..solvers.contract import MEANING, Answer, Limit, Multipliers, Request, Run, Settings, Status
+from ..solvers.contract import MEANING, Answer, Arrival, Limit, Multipliers, Request, Run, Settings, Status
 from ..solvers.interrupts import interruptible
 from ..solvers.multipliers import estimate
 from ..solvers.output import WATCH
@@ -155,13 +155,14 @@ class Program:
         warm: Outcome | Multipliers | None = None,
         tolerance: float = 1e-8,
         iterations: int = 500,
+        arrived: Arrival | None = None,
         **bounds: Any,
     ) -> Outcome:
-        """Solve from `start`. `mode` is a `Settings.start`; `warm` lends its multipliers.
+        """Solve from `start`. `mode` is a `Settings.start`; `warm` lends its multipliers; for `arrived`, see `Request`.
 
         `bounds` may replace `lower`, `upper`, `row_lower` and `row_upper`. Failure is a status, never an exception.
         """
-        request = self.request(start, parameters, warm, **bounds)
+        request = dataclasses.replace(self.request(start, parameters, warm, **bounds), arrived=arrived)
         if observer := OBSERVER.get():
             observer(self, request)
         if crossed := self._crossed(request):

@@ -11,6 +11,7 @@ from ...models.compiled import Array
 
 # A back end that cannot tell why it stopped says "stalled", and the point decides which of the others that is.
 Status = Literal["optimal", "infeasible", "unbounded", "limit", "undefined", "failed", "stalled"]
+Arrival = Callable[[Array, float], bool]
 
 MEANING: dict[str, str] = {
     "optimal": "converged",
@@ -26,6 +27,7 @@ class Limit(enum.StrEnum):
     ITERATIONS = "iterations"
     TIME = "time"
     SEARCH = "search"  # of a branch and bound: its nodes, its solutions or its gap
+    ARRIVAL = "nearness to a known optimum"
 
 
 class Multipliers(NamedTuple):
@@ -50,7 +52,10 @@ class Settings:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """The numbers of one solve: lower <= x <= upper and row_lower <= g(x, parameters) <= row_upper."""
+    """The numbers of one solve: lower <= x <= upper and row_lower <= g(x, parameters) <= row_upper.
+
+    A back end that can watch its iterates stops once `arrived` holds of x and the objective. The others go on.
+    """
 
     start: Array
     parameters: Array
@@ -60,6 +65,7 @@ class Request:
     row_upper: Array
     row_multipliers: Array
     bound_multipliers: Array
+    arrived: Arrival | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from . import ipopt, uno
 from .catalogue import BACKENDS
 from .contract import Answer, Limit, Request, Run, Settings, Status
 from .interrupts import OutOfTime, alarm, in_a_child
+from .lookout import Lookout
 from .output import asks_for_output, hushed
 
 if TYPE_CHECKING:
@@ -141,7 +142,7 @@ def _reason(error: RuntimeError) -> str:
 
 
 def build(name: str, program: Program, settings: Settings) -> Run:
-    solvers: dict[tuple[bool, ...], tuple[Any, dict[str, Any]]] = {}
+    solvers: dict[tuple[Any, ...], tuple[Any, dict[str, Any]]] = {}
     # Whatever they are told, Bonmin logs its first solve, IPOPT a clash with ipopt.opt, and CasADi a failed subproblem.
     quiet = not asks_for_output(settings)
     has_clock = name in ("ipopt", "uno") or bool(program.integers)
@@ -149,8 +150,11 @@ def build(name: str, program: Program, settings: Settings) -> Run:
     def solver_for(request: Request) -> tuple[Any, dict[str, Any]]:
         # Fatrop must know which rows are equalities when it is built.
         equal = tuple((request.row_lower == request.row_upper).tolist()) if name == "fatrop" else ()
-        if equal not in solvers:
+        watched = name == "ipopt" and request.arrived is not None
+        if (equal, watched) not in solvers:
             options: dict[str, Any] = _QUIET | _OPTIONS[name](program, settings, equal)
+            if watched:
+                options["iteration_callback"] = Lookout(program.size)
             try:
                 with phase("build"), hushed(quiet):
                     solver = ca.nlpsol("solver", BACKENDS[name].plugin, program.function, options)
@@ -158,11 +162,14 @@ def build(name: str, program: Program, settings: Settings) -> Run:
                 if not settings.options:
                     raise
                 raise InputError("method.options", f"{name} refuses them: {_reason(error)}") from None
-            solvers[equal] = solver, options.get(name, {})
-        return solvers[equal]
+            solvers[equal, watched] = solver, options
+        return solvers[equal, watched]
 
     def run(request: Request) -> Answer:
-        (solver, own), start = solver_for(request), time.perf_counter()
+        (solver, options), start = solver_for(request), time.perf_counter()
+        own, lookout = options.get(name, {}), options.get("iteration_callback")
+        if lookout:
+            lookout.watch(request.arrived)
         numbers = {"x0": request.start, "p": request.parameters, "lbx": request.lower, "ubx": request.upper}
         numbers |= {"lbg": request.row_lower, "ubg": request.row_upper}
         try:
@@ -180,6 +187,8 @@ def build(name: str, program: Program, settings: Settings) -> Run:
                 return Answer("stalled", "a quadratic subproblem has no solution", request.start, 0, error=True)
             return Answer("failed", _reason(error), request.start, 0, error=True)
         status, word, iterations, limit = _ending(name, solver.stats(), own, time.perf_counter() - start)
+        if lookout and lookout.sighted:
+            status, limit = "limit", Limit.ARRIVAL
         x, rows, bounds = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
         if name == "bonmin":
             # Without an optimum it returns zeros.
@@ -189,7 +198,7 @@ def build(name: str, program: Program, settings: Settings) -> Run:
         return Answer(status, word, x, iterations, rows, bounds, limit=limit, error=word in ipopt.ERRORS)
 
     def run_apart(request: Request) -> Answer:
-        own = solver_for(request)[1]
+        own = solver_for(request)[1][name]
         try:
             found = in_a_child(lambda: run(request), own["time_limit"] + uno.GRACE if name == "uno" else None)
         except OutOfTime:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
+import statistics
 from collections.abc import Iterator
 from concurrent.futures import Executor
 
@@ -24,7 +25,7 @@ from ..simulation import Rating, rate, simulate, steps_needed
 from ..transcriptions.direct import rule_of
 from ..transcriptions.gap import gap_of
 from ..transcriptions.mesh import first_mesh
-from ..transcriptions.scaling import scales_of
+from ..transcriptions.scaling import scales_of, sizes_of_states
 from . import dynamic_programming
 from .guesses import bang_bang_values, constant_values, random_designs, random_values, start_from, straight
 from .race import race
@@ -153,14 +154,19 @@ class Search:
             )
 
     def _solves(self, plans: Iterator[Plan]) -> Iterator[tuple[tuple[Plan, str], Iterate]]:
-        """The first start shows how many iterations this problem takes. A later one that needs far more is lost."""
+        """The first start shows how many iterations this problem takes. A later one that needs far more is lost.
+
+        One that is bound for the first one's optimum is stopped on the way.
+        """
         warm = self.reduction.asked.design or steps_needed(self.form) > _HARD
         start = (plan := next(plans)), self._mode(plan) if warm else "cold"
         first = _solve(self.reduction, self.method, _PATIENCE, start)
         yield start, first
         most = max(_PATIENCE // 4, int(2.5 * first.outcome.iterations)) if first.outcome.converged else _PATIENCE
         later = ((plan, self._mode(plan)) for plan in plans)
-        yield from multistart(functools.partial(_solve, self.reduction, self.method, most), later, self.executor)
+        known = first if first.outcome.converged else None
+        solve = functools.partial(_solve, self.reduction, self.method, most, known=known)
+        yield from multistart(solve, later, self.executor)
 
     def _constant(self, values: Array, intervals: int | None = None) -> Plan:
         ends = self.form.start + np.array([0, self.form.horizon])
@@ -235,10 +241,12 @@ class Search:
         if not plans:
             return [straight(self.constants[0])]
         # Each is judged in the scales of the one that moves least, since those of a wild one would flatter it.
-        scales = min(map(scales_of, plans), key=lambda scales: np.log(scales.states).sum())
-        scales = dataclasses.replace(scales, cost=float(np.median([scales_of(plan).cost for plan in plans])))
+        sizes = np.array([sizes_of_states(plan) for plan in plans])
+        scales = scales_of(plans[np.log(sizes[:, sizes.all(axis=0)]).sum(axis=1).argmin()])
         ratings = {plan: rate(plan, scales) for plan in plans}
-        plans.sort(key=lambda plan: ratings[plan].cost / scales.cost + 10 * ratings[plan].violation)
+        costs = [abs(rating.cost) for rating in ratings.values() if np.isfinite(rating.cost)]
+        usual = (statistics.median(costs) if costs else 0) or scales.cost
+        plans.sort(key=lambda plan: ratings[plan].cost / usual + 10 * ratings[plan].violation)
         return [*[straight(plans[0])] * bool(self.form.system.finals and ratings[plans[0]].violation > 1), *plans[:3]]
 
     def _screened(self, count: int) -> Iterator[Plan]:
@@ -354,10 +362,11 @@ def _followed(plan: Plan) -> bool:
     return bool(np.isfinite(plan.path.coefficients).all())
 
 
-def _solve(reduction: Reduction, method: Method, most: int, start: tuple[Plan, str]) -> Iterate:
+def _solve(
+    reduction: Reduction, method: Method, most: int, start: tuple[Plan, str], known: Iterate | None = None
+) -> Iterate:
     plan, mode = start
     if plan.form.hybrid:
         return solve_in_phases(reduction, method, plan, mode, min(most, _PATIENCE if mode == "cold" else 150))
-    return local_solve(
-        method, plan, mode, None, min(most, _PATIENCE if mode == "cold" else 150 if plan.form.system.smooth else 50)
-    )
+    iterations = min(most, _PATIENCE if mode == "cold" else 150 if plan.form.system.smooth else 50)
+    return local_solve(method, plan, mode, None, iterations, known=known)

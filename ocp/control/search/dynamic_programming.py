@@ -14,7 +14,7 @@ import numpy as np
 from ....models.compiled import Array
 from ..bolza import Bolza
 from ..plan import Policy, Scales
-from ..simulation import ending_of, is_stiff, quadratures, simulate, steps_needed
+from ..simulation import is_stiff, simulate, steps_needed, survey
 from ..stepping import advance
 from .guesses import random_values
 
@@ -129,8 +129,8 @@ class Planner:
         prices, found = {True: np.inf, False: 0.0}, {}
         for _ in range(8):
             policy = self._roll_out(grid, self._values(grid, levels), levels)
-            plan = simulate(self.form, policy)
-            kept = bool(quadratures(plan)[:, 1].sum() + ending_of(plan)[-1] <= 0)
+            seen = survey(simulate(self.form, policy))
+            kept = bool(seen.gains[:, 1].sum() + seen.ending[-1] <= 0)
             prices[kept], found[kept] = self.weights[1], policy
             if prices[True] == 0:
                 break

@@ -109,7 +109,8 @@ def start_from(reduction: Reduction, method: Method, policy: Policy, intervals: 
     """A policy for the problem as it was asked, as a plan on the first mesh."""
     form, posed = reduction.usual, reduction.pose(policy)
     (mesh, substeps), degree = first_mesh(method, form, intervals), control_degree(method, form)
-    return simulate(form, posed.on(mesh, min(posed.degree, degree)).on(mesh, degree), substeps)
+    plan = simulate(form, posed.on(mesh, min(posed.degree, degree)), substeps)
+    return plan if plan.policy.degree == degree else plan.on(mesh, degree)
 
 
 def read_guess(reduction: Reduction, method: Method, guess: Any) -> Plan | None:

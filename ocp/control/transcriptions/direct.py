@@ -17,10 +17,11 @@ from ....models.errors import InputError
 from ...nlp.blocks import assemble
 from ...nlp.collocation import scheme
 from ...nlp.program import Names, Outcome, Program
+from ...solvers.contract import Arrival
 from ..bolza import Bolza
 from ..methods import Collocation, Method
 from ..plan import CHECKS, Iterate, Plan, Policy, Scales, window_of
-from ..simulation import quadratures
+from ..simulation import survey
 from .rules import Collocating, Rule, Shooting
 from .stage import Shape, Stage
 
@@ -30,6 +31,9 @@ _ROOM = 1e-8
 # The states may stray so far from their ranges, which keeps the iterates from regions that make no sense.
 _STRAY = 1e-3
 _INSIDE = 0.05  # of a kink's width: how far its variables start from their corner
+# Of their sizes: an iterate so close to an optimum in its cost, at every node and in every interval is in that basin.
+# Neighbouring optima differ by a control that is at its other bound somewhere, which is far more.
+_NEAR_COST, _NEAR_STATES, _NEAR_CONTROLS = 0.005, 0.02, 0.2
 
 
 def rule_of(method: Method, plan: Plan) -> Rule:
@@ -95,12 +99,11 @@ class Transcription:
                 np.hstack([ends, np.tile(given, (intervals, 1))]),
                 self.rows,
             ),
-            (stage.first, self.nodes[0], np.append(self.wanted, given), self.first),
             (
-                stage.last,
-                np.append(self.nodes[-1], self.last_kinks),
-                given,
-                np.append(self.last, self.kink_rows[len(self.kink_rows) - len(extra) :]),
+                stage.ends,
+                np.concatenate([self.nodes[0], self.nodes[-1], self.last_kinks]),
+                np.append(self.wanted, given),
+                np.concatenate([self.first, self.last, self.kink_rows[len(self.kink_rows) - len(extra) :]]),
             ),
         ]
         row_count = self.rows.size + len(self.first) + len(self.last) + len(extra)
@@ -137,9 +140,7 @@ class Transcription:
             start[self.nodes[:, node["last"]]] = np.vstack([previous, start[places[:, -1]]])
         ends = scales.constraints[system.paths :]
         if system.integrals:
-            start[self.nodes[1:, node["integral"]]] = np.cumsum(
-                quadratures(plan)[:, 1:] / ends[system.finals :], axis=0
-            )
+            start[self.nodes[1:, node["integral"]]] = survey(plan).integrals_until(mesh[1:]) / ends[system.finals :]
 
         bounds = np.full((2, self.program.size), [[-np.inf], [np.inf]])
         for side, ends_ in zip(bounds, box or form.box(mesh), strict=True):
@@ -167,7 +168,7 @@ class Transcription:
         stage = self.stage
         for gaps, places, (_, variables, numbers, _) in (
             (stage.middle_gaps, self.owns[:, stage.own["kinks"]], self._blocks[0]),
-            (stage.last_gaps, self.last_kinks, self._blocks[2]),
+            (stage.last_gaps, self.last_kinks, self._blocks[1]),
         ):
             for _ in range(places.shape[-1] // 2):
                 assert gaps
@@ -261,6 +262,24 @@ class Transcription:
             path_multipliers=along,
             end_multipliers=multipliers[self.last] / scales.constraints[system.paths :],
         )
+
+    def arrival_at(self, known: Iterate, scales: Scales) -> Arrival:
+        """A test of whether the variables, in these `scales`, have come close to an optimum that is `known`."""
+        policy, places = known.plan.policy, self.owns[:, self.stage.own["coefficients"]]
+        nodes = self.nodes[1:, self.stage.node["z"]]
+        places = places.reshape(policy.coefficients.shape)
+        states, means = known.plan.path.on(policy.mesh, [1.0])[:, 0], policy.coefficients.mean(axis=1)
+        near_states = _NEAR_STATES * known.scales.states
+        near_means = _NEAR_CONTROLS * np.maximum(np.abs(means).max(axis=0), _NEAR_STATES * known.scales.controls)
+
+        def arrived(x: Array, objective: float) -> bool:
+            return bool(
+                abs(objective / self._weight(scales) - known.objective) <= _NEAR_COST * known.scales.cost
+                and (np.abs(x[nodes] * scales.states - states) <= near_states).all()
+                and (np.abs(x[places].mean(axis=1) * scales.controls - means) <= near_means).all()
+            )
+
+        return arrived
 
     def sensitivity(self, iterate: Iterate, block: str = "p") -> Array:
         """The optimal cost's derivative with respect to the model's constants, with the initial state held."""

@@ -70,19 +70,20 @@ def gap_of(iterate: Iterate) -> Gap:
             least, most = (end[..., k, None] for end in iterate.plan.form.box(policy.mesh))
             low, high = np.maximum(least, now - reach), np.minimum(most, now + reach)
             move = np.clip(now - slope[..., k, None] / np.maximum(bend[..., k, None], 1e-300), low, high) - now
-            moved = np.where(np.arange(u.shape[-1]) == k, u + move, u)
-            # Where a constraint stops the move, the best that can be had is on the constraint.
-            room = np.fmin.reduce(-excess / (system.values(t, z, moved, p)[1] - excess).clip(1e-300), axis=2, initial=1)
-            tries = np.concatenate(
-                [now + move * [1, 0.3, 0.03], now + move * room.clip(0, 1)[..., None], low + (high - low) * _LEVELS],
-                axis=2,
-            )
+            tries = np.concatenate([now + move * [1, 0.3, 0.03], low + (high - low) * _LEVELS], axis=2)
+            if system.path_uses["u"].any():  # Where a constraint stops the move, the best to be had is on it.
+                moved = np.where(np.arange(u.shape[-1]) == k, u + move, u)
+                room = np.fmin.reduce(-excess / (system.values(t, z, moved, p)[1] - excess).clip(1e-300), axis=2)
+                tries = np.concatenate([tries, now + move * np.fmin(room, 1).clip(0)[..., None]], axis=2)
             others = np.repeat(u[:, :, None], tries.shape[2], axis=2)
             others[..., k] = tries
             there, broken = system.values(t[:, :, None], z[:, :, None], others, p)
-            gain = np.nan_to_num(((flow[:, :, None] - there) * weights[:, :, None]).sum(axis=3), posinf=0)
-            gain = np.where((np.where(equal, np.abs(broken), broken) <= allowed[:, :, None]).all(axis=3), gain, 0)
-            gain[_ramping(policy.coefficients[..., k], steps, rate)] = 0
+            gain = ((flow[:, :, None] - there) @ weights[..., None])[..., 0]
+            gain[~np.isfinite(gain)] = 0
+            if system.paths:
+                gain[~(np.where(equal, np.abs(broken), broken) <= allowed[:, :, None]).all(axis=3)] = 0
+            if np.isfinite(rate):
+                gain[_ramping(policy.coefficients[..., k], steps, rate)] = 0
             uphill = (tries - now) * slope[..., k, None] > 0
             far = np.where(uphill, gain, 0).max(axis=2, initial=0)
             best = gain.max(axis=2, initial=0)
@@ -132,13 +133,21 @@ def _ramping(coefficients: Array, steps: Array, rate: float) -> Array:
     return (side[1:-1] != 0) & (side[1:-1] == side[:-2]) & (side[1:-1] == side[2:])
 
 
-def amplification(iterate: Iterate) -> float:
-    """The most that a small error in the scaled states grows, between any node and a later one."""
+def amplification(iterate: Iterate, harmless: float) -> float:
+    """The most that a small error in the scaled states grows, between any node and a later one.
+
+    A bound by logarithmic norms will do, if that is `harmless`.
+    """
     from scipy.linalg import expm
 
     plan, sizes = iterate.plan, iterate.scales.states
     slopes = np.nan_to_num(plan.form.system.slopes(*plan.along(np.array([0.5])))[0][:, 0, : len(sizes)])
-    steps = expm(slopes * sizes / sizes[:, None] * np.diff(plan.policy.mesh)[:, None, None])
+    exponents = slopes * sizes / sizes[:, None] * np.diff(plan.policy.mesh)[:, None, None]
+    diagonal = exponents.diagonal(axis1=1, axis2=2)
+    growth = (np.abs(exponents).sum(axis=2) - np.abs(diagonal) + diagonal).max(axis=1).clip(0).sum()
+    if growth < np.log(harmless):
+        return float(np.exp(growth))
+    steps = expm(exponents)
     product, most = np.eye(len(sizes)), 1.0
     for step in steps:
         product = step @ product

@@ -88,8 +88,7 @@ class Collocating:
         ]
         defects = rule.defects(values, step, lambda j, _: flows[j][: system.states])
         gains = step * (ca.horzcat(*flows)[system.states :, :] @ ca.DM(rule.weights))
-        basis = rule.basis(CHECKS)
-        checks = [values @ ca.sparsify(ca.DM(row), 1e-13) for row in basis]
+        checks = ca.horzsplit(values @ ca.sparsify(ca.DM(rule.basis(CHECKS).T), 1e-13))
         return Crossing(checks[-1], gains, defects, checks)
 
     def replay(self, system: System, policy: Policy, starts: Array, inner: Array, p: Array) -> tuple[Curve, Array]:
@@ -98,9 +97,12 @@ class Collocating:
         values = np.concatenate([starts[:, None], inner], axis=1)
         count, size, steps = policy.intervals, system.states, np.diff(policy.mesh)[:, None, None]
         scale = np.abs(values).max(axis=(0, 1)) + 1e-100
+        given = {rule: (spread(policy.mesh, inside(rule.points)), policy.at(rule.points)) for rule in (own, finer)}
+        linear = np.kron(finer.slopes[:, 1:], np.eye(size))
 
         def arguments(rule: Scheme, states: Array, part: Any = slice(None)) -> list[Array]:
-            return [spread(policy.mesh, inside(rule.points))[part, :, None], states, policy.at(rule.points)[part], p]
+            times, controls = given[rule]
+            return [times[part, :, None], states, controls[part], p]
 
         slope = _state_slope(system)
         exact = own.basis(finer.nodes) @ values
@@ -117,7 +119,7 @@ class Collocating:
                 blocks = slope(*arguments(finer, x.reshape(len(x), -1, size) * scale, part))[0]
                 blocks = blocks * steps[part, None] * scale / scale[:, None]
                 local = np.einsum("kjab,jl->kjalb", blocks, np.eye(finer.degree)).reshape(len(x), x.shape[1], -1)
-                return np.kron(finer.slopes[:, 1:], np.eye(size)) - local
+                return linear - local
 
             guess = exact[part, 1:] / scale
             root = newton(residual, jacobian, guess.reshape(len(guess), -1), tolerance=1e-11, iterations=12, halvings=4)

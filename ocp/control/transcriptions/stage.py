@@ -32,7 +32,7 @@ class Shape:
 
 
 class Stage:
-    """The elements for one interval, for the start and for the end."""
+    """The elements for one interval, and for the two ends."""
 
     def __init__(self, system: System, shape: Shape) -> None:
         self.system, self.shape = system, shape
@@ -66,7 +66,7 @@ class Stage:
                 first + function.count,
             )
         self.pinned = np.setdiff1d(np.arange(self.node.size), system.designed)
-        self.first, self.middle, self.last = self._first(), self._middle(), self._last()
+        self.middle, self.ends = self._middle(), self._ends()
 
     def _places(self, c: int) -> list[int]:
         """Where a path constraint is held. Rows that repeat one another would leave the multipliers undetermined."""
@@ -76,14 +76,6 @@ class Stage:
         if not (uses["z"] or uses["t"] or degree):
             return [2]
         return [0, 1, 2, 3, 4] if uses["u"] or uses["t"] or uses["design"] or self.system.jumps else [1, 2, 3, 4]
-
-    def _first(self) -> Element:
-        x, wanted, numbers = (ca.SX.sym("x", size) for size in (self.node.size, self.node.size, self.given.size))
-        target, given, dependent = ca.SX(wanted), self.given.unpack(numbers), self.system.dependent
-        if dependent:
-            z = self.system.functions["initial"](0, self.node.unpack(x)["z"] * given["z"], 0, given["p"]) / given["z"]
-            target[dependent] = z[dependent]
-        return Element(x, ca.vertcat(wanted, numbers), 0, ca.vec((x - target)[self.pinned.tolist()]))
 
     def _middle(self) -> Element:
         shape, moving = self.shape, self.system.moving
@@ -135,14 +127,22 @@ class Stage:
         system.functions = system.functions | opened
         return system, opening
 
-    def _last(self) -> Element:
-        x, numbers = ca.SX.sym("x", self.node.size), ca.SX.sym("given", self.given.size)
-        here, given = self.node.unpack(x), self.given.unpack(numbers)
-        shape, (system, opening) = self.shape, self._opened(given)
+    def _ends(self) -> Element:
+        """Of the first node, the last, and the ending's kinks; and of what the first is pinned to, and the numbers."""
+        first, last, wanted = (ca.SX.sym(name, self.node.size) for name in ("first", "last", "wanted"))
+        numbers = ca.SX.sym("given", self.given.size)
+        here, given = self.node.unpack(last), self.given.unpack(numbers)
+        system, opening = self._opened(given)
+        target = wanted
+        if dependent := system.dependent:
+            z = system.functions["initial"](0, first[: system.states] * given["z"], 0, given["p"]) / given["z"]
+            target = ca.SX(wanted)
+            target[dependent] = z[dependent]
+        pins = ca.vec((first - target)[self.pinned.tolist()])
         t = given["start"] + given["horizon"]
-        u = here["last"] * given["u"] if shape.linked else ca.SX.zeros(system.controls)
+        u = here["last"] * given["u"] if self.shape.linked else ca.SX.zeros(system.controls)
         ending = system.functions["ending"](t, here["z"] * given["z"], u, given["p"])
         rows = ca.vec(ending[1:]) / given["end"] + ca.vertcat(ca.SX(system.finals, 1), here["integral"])
-        x = ca.vertcat(x, *opening.variables)
+        x, numbers = ca.vertcat(first, last, *opening.variables), ca.vertcat(wanted, numbers)
         self.last_gaps = Kernel([x, numbers], [column(opening.gaps)]) if opening.gaps else None
-        return Element(x, numbers, given["weight"] * ending[0], ca.vertcat(rows, *opening.rows))
+        return Element(x, numbers, given["weight"] * ending[0], ca.vertcat(pins, rows, *opening.rows))

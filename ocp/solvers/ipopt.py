@@ -46,6 +46,9 @@ def options(settings: Settings) -> dict[str, Any]:
         # Programs come scaled. MUMPS's own scaling takes most of the time on long, banded ones.
         "mumps_permuting_scaling": 0,
         "mumps_scaling": 0,
+        # Minimum degree with dense rows set apart (QAMD). MUMPS's own choice for a long program, nested dissection,
+        # takes up to three times as long on a banded one.
+        "mumps_pivot_order": 6,
         # A linear solve is refined only if its residual asks for that.
         "min_refinement_steps": 0,
     }

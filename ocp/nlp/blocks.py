@@ -67,16 +67,16 @@ def assemble(blocks: Sequence[Block], size: int, parameter_count: int, row_count
         placed["jac"].append(variables[:, column] * row_count + rows[:, row])
         placed["hess"].append(np.maximum(one, other) * size + np.minimum(one, other))
 
-    cost, rows = _Scatter(placed["f"], 1), _Scatter(placed["g"], row_count)
+    f, g = _Scatter(placed["f"], 1), _Scatter(placed["g"], row_count)
     gradient = _Scatter(placed["gradient"], size)(found["gradient"])
     jacobian = _Scatter(placed["jac"], row_count, size)(found["jac"])
     hessian = _Scatter(placed["hess"], size, size)(found["hess"])
     derivatives = {
-        "grad_f": ca.Function("nlp_grad_f", [x, p], [cost(found["f1"]), gradient]),
-        "jac_g": ca.Function("nlp_jac_g", [x, p], [rows(found["g1"]), jacobian]),
+        "grad_f": ca.Function("nlp_grad_f", [x, p], [f(found["f1"]), gradient]),
+        "jac_g": ca.Function("nlp_jac_g", [x, p], [g(found["g1"]), jacobian]),
         "hess_lag": ca.Function("nlp_hess_l", [x, p, weight, multipliers], [hessian]),
     }
-    return Program(x, cost(found["f"]), rows(found["g"]), p, derivatives=derivatives, **details)
+    return Program(x, f(found["f"]), g(found["g"]), p, derivatives=derivatives, **details)
 
 
 def _nonzeros(matrix: Any) -> Any:

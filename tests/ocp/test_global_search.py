@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from epiopt import models, ocp
+from epiopt.ocp.control.transcriptions.direct import Transcription
 
 
 def signal(windows, c=0.0, model=None):
@@ -80,3 +81,27 @@ def test_the_smith_dynamic_is_solved_through_its_kinks():
     solution = ocp.solve(signal(46, model=models.sis_persuasion(dynamics="smith")))
     assert solution.objective < 5.0512  # The truth costs 5.74.
     assert solution.optimality == "local"
+
+
+def _regulator():
+    model = models.Model({"x": "(1 - y^2)*x - y + u", "y": "x"}, initial={"x": 0, "y": 1})
+    return ocp.Problem(model, {"u": (-0.3, 1)}, 5, None, "x^2 + y^2 + u^2")
+
+
+def test_starts_that_are_bound_for_a_known_optimum_are_stopped_and_change_no_answer(monkeypatch):
+    quick = ocp.solve(_regulator())
+    monkeypatch.setattr(Transcription, "arrival_at", lambda *_: lambda *_: False)
+    thorough = ocp.solve(_regulator())
+    assert quick.objective == pytest.approx(thorough.objective, rel=1e-8)
+    assert quick.method["starts"] == thorough.method["starts"]
+    assert quick.method["iterations"] < 0.8 * thorough.method["iterations"]
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_a_start_is_not_stopped_on_its_way_to_a_better_optimum_close_by(unit):
+    """The wells of this cost are a tenth of the control's range apart, and the state hardly tells them apart."""
+    model = models.Model({"x": "-x + 0.01*u"}, initial={"x": 1})
+    cost = "(u - 0.62)^2 + 0.02*sin(60*u) + 0.05"
+    solution = ocp.solve(ocp.Problem(model, {"u": (0, 1)}, 1, 1, f"{unit}*({cost})"), ocp.Method(starts=12))
+    u = np.linspace(0, 1, 100_001)
+    assert solution.objective / unit == pytest.approx(((u - 0.62) ** 2 + 0.02 * np.sin(60 * u) + 0.05).min(), rel=1e-5)

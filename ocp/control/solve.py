@@ -16,7 +16,7 @@ from ...models.integration.checks import cautions
 from ...models.integration.curves import Schedule
 from ...models.progress import Stopwatch
 from ...models.slips import instants
-from ..solvers.catalogue import Solver
+from ..solvers.catalogue import BACKENDS, Solver
 from .answer import Answer
 from .bolza import Bolza
 from .by_group import for_each_group
@@ -110,8 +110,23 @@ def _solved(asked: NormalForm, method: Method, guess: Any, executor: Executor | 
             reduction = Reduction(dataclasses.replace(reduction.asked, path=(*reduction.asked.path, *left)), awake)
             answer = _answer(reduction, method, Guess(answer.trial.policy), executor)
     except SolveError as error:
-        answer = Answer(None, failure=(error.status, error.message))
-    return method, answer
+        return method, Answer(None, failure=(error.status, error.message))
+    return method, _with_second_opinion(reduction, method, answer, executor)
+
+
+def _with_second_opinion(reduction: Reduction, method: Method, answer: Answer, executor: Executor | None) -> Answer:
+    """Most solvers cannot tell an infeasible problem from their own failure, so IPOPT must bear that verdict out."""
+    name = Solver.read(method.solver).name
+    if not answer.failure or answer.failure[0] != "infeasible" or BACKENDS[name].restores:
+        return answer
+    try:
+        trial = _answer(reduction, dataclasses.replace(method, solver=Solver(), search="local"), None, executor).trial
+    except SolveError:
+        return answer
+    if not (trial and trial.feasible):
+        return answer
+    reason = f"{name} found no feasible policy, but there is one: the solver ipopt finds it."
+    return dataclasses.replace(answer, failure=("unsolved", reason))
 
 
 def _answer(reduction: Reduction, method: Method, guess: Any, executor: Executor | None) -> Answer:

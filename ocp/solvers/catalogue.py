@@ -20,6 +20,7 @@ class Backend:
     package: str = ""  # the Python package that it needs
     remedy: str = "install the official casadi wheel: pip install --force-reinstall casadi"
     integers: bool = False
+    restores: bool = False  # whether it minimises the violation before it calls a program infeasible
     most: int | None = None  # variables
 
     @property
@@ -40,11 +41,12 @@ class Backend:
 
 
 BACKENDS = {
-    "ipopt": Backend("plugins", "interior point; the default", plugin="ipopt"),
+    "ipopt": Backend("plugins", "interior point; the default", plugin="ipopt", restores=True),
     "cyipopt": Backend(
         "through_cyipopt",
         "IPOPT through cyipopt",
         package="cyipopt",
+        restores=True,
         remedy="install IPOPT (Debian: coinor-libipopt-dev pkg-config libblas-dev liblapack-dev), "
         "then pip install 'epiopt[cyipopt]'",
     ),
@@ -52,13 +54,16 @@ BACKENDS = {
     "uno": Backend("plugins", "trust-region filter SQP; interior point for large programs", plugin="uno", most=20_000),
     "sqp": Backend("plugins", "line-search SQP", plugin="sqpmethod"),
     "scipy": Backend("through_scipy", "SLSQP, or trust-constr beyond 500 variables", package="scipy", most=20_000),
-    "bonmin": Backend("plugins", "branch and bound over IPOPT, for discrete levels", plugin="bonmin", integers=True),
+    "bonmin": Backend(
+        "plugins", "branch and bound over IPOPT, for discrete levels", plugin="bonmin", integers=True, restores=True
+    ),
     "scip": Backend(
         "through_scip",
         "proven global optima of small programs",
         package="pyscipopt",
         remedy="pip install 'epiopt[scip]'",
         integers=True,
+        restores=True,
         most=100,
     ),
 }

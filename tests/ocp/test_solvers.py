@@ -11,7 +11,8 @@ from epiopt.equilibria import complementarity, persuasion
 from epiopt.ocp.nlp.blocks import Element, assemble
 from epiopt.ocp.nlp.newton import newton
 from epiopt.ocp.nlp.program import Program
-from epiopt.ocp.solvers import catalogue
+from epiopt.ocp.solvers import catalogue, through_scipy
+from epiopt.ocp.solvers.contract import Answer
 
 each_solver = pytest.mark.parametrize("name", catalogue.BACKENDS)
 GENERAL = [name for name in catalogue.BACKENDS if name != "scip"]
@@ -157,3 +158,13 @@ def test_newton_solves_many_systems_and_says_which_it_could_not():
     target = np.array([[4.0], [9.0], [-1.0]])
     root = newton(lambda x: x**2 - target, lambda x: 2 * x[..., None], np.ones((3, 1)))
     assert (root.x[:2, 0], root.converged.tolist()) == (pytest.approx([2, 3]), [True, True, False])
+
+
+@pytest.mark.parametrize(("most", "status"), [(0.6, "unsolved"), (0.1, "infeasible")])
+def test_a_solver_that_only_stalls_does_not_call_a_feasible_problem_infeasible(most, status, monkeypatch):
+    def stalls(name, program, settings):
+        return lambda request: Answer("stalled", "no step", request.start, 1)
+
+    monkeypatch.setattr(through_scipy, "build", stalls)
+    problem = ocp.Problem(models.Model({"x": "u"}, initial={"x": 0}), {"u": (0, most)}, 1, 4, "u^2", final=["x == 0.5"])
+    assert ocp.solve(problem, ocp.Method(solver="scipy"), strict=False).status == status

@@ -9,15 +9,12 @@ import shutil
 import statistics
 import subprocess
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-from harness import show
+from harness import show, timed
 
 from epiopt.equilibria.continuation import bifurcation, steady_states
 from epiopt.models.compiled import forget_builds
@@ -54,16 +51,6 @@ DS=-0.005, DSMIN=1e-9, DSMAX=0.02, IADS=1, NPAR=1, STOP=['BP1']
 """
 
 
-def timed(job: Callable[[], Any], repeats: int = REPEATS) -> tuple[float, Any]:
-    """The median seconds, and the last answer."""
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        answer = job()
-        seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds), answer
-
-
 def run_auto(state: dict[str, float]) -> tuple[float, float, dict[str, float]]:
     """The seconds to compile and to run, and the located points."""
     with tempfile.TemporaryDirectory() as name:
@@ -73,8 +60,12 @@ def run_auto(state: dict[str, float]) -> tuple[float, float, dict[str, float]]:
         (folder / "fort.2").write_text(CONSTANTS.lstrip())
         library = sorted((AUTO / "lib").glob("*.o")) or [f"-L{AUTO / 'lib'}", "-lauto"]
         words = ["gfortran", "-O", "-fopenmp", "model.f90", *library, "-o", "model"]
-        compiling, _ = timed(lambda: subprocess.run(words, cwd=folder, check=True), 3)
-        running, _ = timed(lambda: subprocess.run([folder / "model"], cwd=folder, check=True, capture_output=True))
+        compiling, _ = timed(lambda: subprocess.run(words, cwd=folder, check=True), 3, statistics.median)
+        running, _ = timed(
+            lambda: subprocess.run([folder / "model"], cwd=folder, check=True, capture_output=True),
+            REPEATS,
+            statistics.median,
+        )
         rows = [line.split() for line in (folder / "fort.7").read_text().splitlines() if line.split()[:1] != ["0"]]
     kinds = {"1": "BP", "2": "LP", "3": "H"}
     return compiling, running, {kinds[row[2]]: float(row[4]) for row in rows if row[2] in kinds}
@@ -88,7 +79,7 @@ def main() -> None:
         diagram = bifurcation(infodemic(r=3).with_initial(state), {"r": (0.05, 3)}, switch=False)
         return {point["type"]: point["parameters"]["r"] for point in diagram.points}
 
-    cold, ours = timed(lambda: (forget_builds(), solve())[1])
+    cold, ours = timed(lambda: (forget_builds(), solve())[1], REPEATS, statistics.median)
     rows = [["epiopt, from the model's text, certificate included", cold, ours]]
     installed = shutil.which("gfortran") and (AUTO / "lib").is_dir()
     if installed:

@@ -7,12 +7,11 @@ Usage: python benchmarks/fit.py [SCHOOL.csv]. The file is the 1978 boarding-scho
 import functools
 import math
 import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from harness import show
+from harness import show, timed
 from scipy.integrate import solve_ivp
 from scipy.interpolate import BSpline
 from scipy.optimize import least_squares
@@ -28,15 +27,6 @@ TRUTH = models.simulate(
 NOISE = {"S": 0.005, "I": 0.001, "R": 0.005, "x": 0.01}
 GUESSES = {"beta": 0.3, "gamma": 0.1, "tau": 0.02}
 SMOOTHING = 2.4
-
-
-def timed(job: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        answer = job()
-        seconds.append(time.perf_counter() - start)
-    return min(seconds), answer
 
 
 def school(times: Any, cases: Any) -> estimation.Problem:

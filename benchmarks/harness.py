@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 
@@ -25,6 +25,16 @@ def in_own_process(script: str, *arguments: Any, python: str | None = None) -> d
     megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     answer = json.loads(next(line for line in reversed(lines) if line.startswith("{")))
     return {"process_seconds": time.perf_counter() - start, "megabytes": megabytes} | answer
+
+
+def timed(job: Callable[[], Any], repeats: int, pick: Callable[[list[float]], float] = min) -> tuple[float, Any]:
+    """The least seconds of so many runs, or what else `pick` takes of them; and the last answer."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        answer = job()
+        seconds.append(time.perf_counter() - start)
+    return pick(seconds), answer
 
 
 def median_of(runs: Sequence[dict[str, Any]], key: str) -> dict[str, Any]:

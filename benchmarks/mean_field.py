@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from harness import in_own_process, median_of, show
+from harness import in_own_process, median_of, show, timed
 from scipy.integrate import solve_bvp
 
 from epiopt import Record, models, run
@@ -80,16 +80,6 @@ def by_algorithm_1(dt: float) -> Any:
 
 def shares(found: meanfield.Equilibrium) -> Any:
     return np.stack([found.sample(state, TIMES) for state in "SIR"], axis=-1)
-
-
-def timed(job: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    """The least time of so many runs, and the answer."""
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        answer = job()
-        seconds.append(time.perf_counter() - start)
-    return min(seconds), answer
 
 
 def cpu_seconds(job: Callable[[], Any]) -> float:

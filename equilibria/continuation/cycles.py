@@ -98,7 +98,7 @@ def cycle(
         steps: The most steps each way.
         solver: Only "newton".
         tolerance: The bound on the orbit's relative error.
-        seed: Taken as by the other verbs; nothing here is random.
+        seed: Has no effect: there are no random starts. It is accepted so that all the verbs can be called alike.
         strict: Whether an answer that is not verified raises `SolveError`. If false, it is returned with its status.
 
     Returns:

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Buffered, compiled
+from ...models.compiled import Array, Sweep, compiled
 from ...models.compiled.arithmetic import divided, minus, plus, times
 from ...models.integration.curves import Curve
 from ...models.integration.runge_kutta import rk4_step
@@ -28,6 +28,9 @@ class March(enum.Enum):
     FROZEN_VALUES = enum.auto()
 
 
+_MIXING = (March.SHARES, March.SHARES_UNDER, March.SHARES_BY_RULE)  # which recompute the mixing terms
+
+
 def _parts(e: Equations, kind: March) -> tuple[Any, list[Any], Any, Any]:
     """The state of a march, what it is given, its slope, and what groups pass on if it recomputes the mixing."""
     match kind:
@@ -45,10 +48,10 @@ def _parts(e: Equations, kind: March) -> tuple[Any, list[Any], Any, Any]:
 
 
 @compiled
-def _build(e: Equations, kind: March, groups: int) -> Buffered:
+def _build(e: Equations, kind: March, groups: int) -> Sweep:
     state, given, slope, passed = _parts(e, kind)
     data = ca.vertcat(ca.SX(0, 1), *given)
-    mixes = passed is not None and e.z.numel() > 0
+    mixes = kind in _MIXING and e.z.numel() > 0
     each = ca.Function("each", [state, data, e.p, e.z if mixes else ca.SX(0, 1)], [ca.densify(slope)]).map(groups)
     emit = ca.Function("emit", [state, data, e.p], [ca.densify(passed)]).map(groups) if mixes else None
     if groups * ca.n_nodes(slope) <= _UNROLLED:
@@ -70,10 +73,7 @@ def _build(e: Equations, kind: March, groups: int) -> Buffered:
         bulge = times(divided(step, 8), minus(slopes[0], slopes[-1]))
         middle = plus(plus(now, times(increment, 0.5)), bulge)
     one = ca.Function("one", [now, step, known, numbers, weights], [plus(now, increment), middle])
-    # With a base, CasADi would also build a loop ten times as long, and not use it.
-    loop = one.mapaccum(_CHUNK, {"base": -1})
-    steps, many, more = (ca.MX.sym("many", part.size1(), part.size2() * _CHUNK) for part in (step, known, numbers))
-    return Buffered(ca.Function("march", [now, steps, many, more, weights], loop(now, steps, many, more, weights)))
+    return Sweep(one, _CHUNK, shared=[4])
 
 
 def march(system: System, kind: March, mesh: Array, start: Array, given: Array, p: Array) -> Array:
@@ -83,17 +83,8 @@ def march(system: System, kind: March, mesh: Array, start: Array, given: Array, 
     out = path
     if kind in (March.VALUES, March.FROZEN_VALUES):
         steps, given, p, out = -steps[::-1], given[::-1, ::-1], p[::-1, ::-1], path[::-1, ::-1]
-    now, lengths, known, numbers, weights = run.inputs
-    now[:], weights[:] = start.ravel(), system.weights.ravel()[: len(weights)]
-    targets = lengths, known.reshape(_CHUNK, *given.shape[1:]), numbers.reshape(_CHUNK, *p.shape[1:])
-    after, middle = (output.reshape(_CHUNK, *start.shape) for output in run.outputs)
-    for first in range(0, len(steps), _CHUNK):
-        chunk = slice(first, first + _CHUNK)
-        size = len(steps[chunk])
-        for target, source in zip(targets, (steps, given, p), strict=True):
-            target[:size] = source[chunk]
-        run.run()
-        out[chunk, 2], out[chunk, 1], now[:] = after[:size], middle[:size], after[size - 1].ravel()
+    after, middle = run(start, steps, given, p, system.weights if kind in _MIXING and system.nz else np.zeros(0))
+    out[:, 2], out[:, 1] = (found.reshape(len(steps), *start.shape) for found in (after, middle))
     out[0, 0], out[1:, 0] = start, out[:-1, 2]
     return path
 

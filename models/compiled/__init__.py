@@ -2,5 +2,6 @@
 
 from .cache import compiled, forget_builds
 from .kernel import Array, Buffered, Kernel, column
+from .sweep import Sweep
 
-__all__ = ["Array", "Buffered", "Kernel", "column", "compiled", "forget_builds"]
+__all__ = ["Array", "Buffered", "Kernel", "Sweep", "column", "compiled", "forget_builds"]

@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...models.compiled import Array, Buffered, Kernel, column, compiled
+from ...models.compiled import Array, Kernel, Sweep, column, compiled
 from ...models.dynamics import Dynamics, coordinates_of, dynamics
 from ...models.errors import InputError
 from ...models.expressions import Expression, Name, Node, Number, evaluate
@@ -17,7 +17,7 @@ from ...models.integration.runge_kutta import inside, rk4_step
 from .problem import Observation
 from .unknowns import Unknowns
 
-_CHUNK = 32
+_STRETCH = 32  # steps in one call
 
 
 def kernels_of(unknowns: Unknowns, observations: Sequence[Observation]) -> tuple[Kernels, Array]:
@@ -37,20 +37,6 @@ def kernels_of(unknowns: Unknowns, observations: Sequence[Observation]) -> tuple
     symbols = dynamics(model.structure, inputs, coordinates)
     series = tuple((seen.kind == "new", seen.formula) for seen in observations)
     return _kernels(symbols, len(constants), len(unknowns.curves), series, starts, len(numbers)), np.array(numbers)
-
-
-class Rows:
-    """A matrix of `inputs`, for many rows of them at once. It is built for one size, so new data build nothing."""
-
-    def __init__(self, inputs: Sequence[Any], matrix: Any) -> None:
-        self.function = ca.Function("rows", list(inputs), [ca.densify(matrix.T)])
-        self._shape, self._call = matrix.shape, Buffered(self.function.map(_CHUNK))
-
-    def __call__(self, *arguments: Array) -> Array:
-        found = np.empty((len(arguments[0]), *self._shape))
-        for k in range(0, len(found), _CHUNK):
-            _run_chunk(self._call, self._call.inputs, arguments, found, k)
-        return found
 
 
 class Kernels:
@@ -84,8 +70,8 @@ class Kernels:
 
         inputs = ca.vertsplit(symbols.u)
         free, given = column(inputs[:unknown]), column([symbols.t, *inputs[unknown:], symbols.p])
-        self.look = Rows([y, free, given], running.T)
-        self.look_slopes = Rows([y, free, given], ca.jacobian(running, ca.vertcat(y, free)))
+        self.look = Kernel([y, free, given], [running])
+        self.look_slopes = Kernel([y, free, given], [ca.jacobian(running, ca.vertcat(y, free))], matrices=[0])
 
         numbers = ca.SX.sym("number", count)
         scope = {f"(number {k})": number for k, number in enumerate(ca.vertsplit(numbers))}
@@ -113,17 +99,12 @@ class Kernels:
         free = ca.vertcat(fixed, ca.vec(learned))
         given = ca.vertcat(symbols.t, h, ca.vec(planned), symbols.p, flag, restart)
         self.step = ca.Function("step", [y, free, given], [ca.densify(after)])
-        self.step_slopes = Rows([y, free, given], ca.jacobian(after, ca.vertcat(y, free)))
-        self._steps = Buffered(self.step.mapaccum("steps", _CHUNK, 1, {"base": -1}))
+        self.step_slopes = Kernel([y, free, given], [ca.jacobian(after, ca.vertcat(y, free))], matrices=[0])
+        self._steps = Sweep(self.step, _STRETCH)
 
     def march(self, first: Array, free: Array, given: Array) -> Array:
         """The state at the start and after each step. `free` and `given` have a row for each step."""
-        path, steps = np.empty((len(given) + 1, self.size)), self._steps
-        path[0] = first
-        for k in range(0, len(given), _CHUNK):
-            steps.inputs[0][:] = path[k]
-            _run_chunk(steps, steps.inputs[1:], (free, given), path[1:], k)
-        return path
+        return np.concatenate([first[None], *self._steps(first, free, given)])
 
     @functools.cached_property
     def band(self) -> tuple[Any, Any]:
@@ -133,13 +114,3 @@ class Kernels:
 
 
 _kernels = compiled(Kernels)
-
-
-def _run_chunk(call: Buffered, targets: Sequence[Array], sources: Sequence[Array], results: Array, start: int) -> None:
-    """A last chunk that is not full runs on with stale numbers, whose results are not read."""
-    for target, source in zip(targets, sources, strict=True):
-        rows = source[start : start + _CHUNK]
-        target[: rows.size] = rows.ravel()
-    call.run()
-    place = results[start : start + _CHUNK]
-    place[...] = call.outputs[0][: place.size].reshape(place.shape)

@@ -149,7 +149,7 @@ class Shooting:
             free[:, count + k :: len(curves)], free_seen[:, count + k] = values[self.stages], values[2 * self.nodes]
         first = self.kernels.begin(free_seen[0], course.given_seen[0], course.numbers)[0]
         path = self.kernels.march(first, free, self.given)
-        running = self.kernels.look(path[self.nodes], free_seen, course.given_seen)[:, 0]
+        running = self.kernels.look(path[self.nodes], free_seen, course.given_seen)[0]
         return Pass(theta, course.combine(running), path, free, free_seen)
 
     def jacobian(self, run: Pass) -> Array:
@@ -160,7 +160,7 @@ class Shooting:
             return self._known[1]
         course, kernels, unknowns = self.course, self.kernels, self.unknowns
         size, count, curves = kernels.size, len(unknowns.constants), unknowns.curves
-        slopes = kernels.step_slopes(run.path[:-1], run.free, self.given)
+        slopes = kernels.step_slopes(run.path[:-1], run.free, self.given)[0]
         pushes = np.empty((self.steps + 1, size, unknowns.size))
         seen = np.zeros((len(self.nodes), count + len(curves), unknowns.size))
         stretch = unknowns.decode(run.theta)[1]
@@ -177,7 +177,7 @@ class Shooting:
         band[:-1, *kernels.band] = -slopes[:, :, :size]
         solved = dtbtrs(band.reshape(-1, 2 * size).T, pushes.reshape(-1, unknowns.size), uplo="L", diag="U")[0]
         states = solved[(self.nodes[:, None] * size + np.arange(size))]
-        looks = kernels.look_slopes(run.path[self.nodes], run.free_seen, course.given_seen)
+        looks = kernels.look_slopes(run.path[self.nodes], run.free_seen, course.given_seen)[0]
         self._known = run, course.combine(looks[:, :, :size] @ states + looks[:, :, size:] @ seen)
         return self._known[1]
 

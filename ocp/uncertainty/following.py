@@ -13,13 +13,13 @@ from ...models.expressions import Expression
 from ...models.integration.adaptive import integrate
 from ...models.integration.breakpoints import merge
 from ...models.integration.columns import maxima
+from ...models.integration.fixed_steps import MAX_STEPS
 from ...models.integration.measures import measured
 from ...models.integration.trajectory import Trajectory
 from ..control.plan import Policy
 from .course import Course, Integrator, Runs
 from .stepping import Stepping, can_step
 
-_MOST_STEPS = 8192  # beyond which the model is stiff or rough, and the adaptive integrator is the quicker
 _ORDER = 8  # by which halving is trusted to cut the error; it is 16 for a smooth model
 
 
@@ -90,7 +90,7 @@ def settled(
     if can_step(course):
         stepping = Stepping(course, substeps)
         runs, count = stepping.run(choices, draws), len(course.measures)
-        while stepping.steps < _MOST_STEPS:
+        while stepping.steps < MAX_STEPS:
             stepping, before = stepping.halved(), runs.values[:, :count]
             runs = stepping.run(choices, draws)
             scales = np.maximum(course.sizes(runs.values) if sizes is None else sizes, np.abs(runs.values[:, :count]))

@@ -12,8 +12,9 @@ import numpy as np
 
 from ...models.compiled import Array, Kernel, column, compiled
 from ...models.dynamics import Dynamics
-from ...models.expressions import Expression, Smoothness, smoothness
-from ...models.integration.breakpoints import breakpoints, event_times, merge, timing_names
+from ...models.expressions import Expression
+from ...models.integration.breakpoints import timing_names
+from ...models.integration.fixed_steps import clocks, cuts, jumps, step_at, time_of
 from .condensing import Condensed
 from .course import Course, Integrator, Runs
 from .step import NARROW, WIDTH, Step, step_of, swept
@@ -29,9 +30,7 @@ _EMPTY = 1e-9  # of a segment: how long before its end an empty step reads the t
 def can_step(course: Course) -> bool:
     """Whether fixed steps can honour the model: nothing in it jumps on a condition of the state."""
     structure = course.model.structure
-    moving = structure.depending_on([*structure.equations, *course.controls])
-    jumps = smoothness([*structure.formulas, *course.measured], structure.definitions, moving) is Smoothness.JUMP
-    return not (jumps or any(event.when for event in structure.events))
+    return not (any(event.when for event in structure.events) or jumps(structure, course.measured, course.controls))
 
 
 @compiled
@@ -225,30 +224,24 @@ class Stepping(Integrator):
         if len(set(keys)) == 1:
             parts = self._meshes[keys[0]]
             return np.concatenate(parts)[..., None], np.cumsum([0, *map(len, parts[:-1])])
-        edges, clocks = self.course.edges, []
+        edges, padded = self.course.edges, []
         for s in range(self.course.segments):
             parts = [self._meshes[key][s] for key in keys]
-            clocks.append(np.zeros((max(map(len, parts)), parts[0].shape[1], len(keys))))
-            clocks[-1][:, 0] = edges[s + 1] - _EMPTY * (edges[1] - edges[0])
+            padded.append(np.zeros((max(map(len, parts)), parts[0].shape[1], len(keys))))
+            padded[-1][:, 0] = edges[s + 1] - _EMPTY * (edges[1] - edges[0])
             for lane, part in enumerate(parts):
-                clocks[-1][: len(part), :, lane] = part
-        return np.concatenate(clocks), np.cumsum([0, *map(len, clocks[:-1])])
+                padded[-1][: len(part), :, lane] = part
+        return np.concatenate(padded), np.cumsum([0, *map(len, padded[:-1])])
 
     def _mesh(self, choices: Array, draw: Array) -> list[Array]:
         """One lane's clock in each segment. An empty step at each end of the run reads the measures there."""
         course, (start, stop) = self.course, self.course.edges[[0, -1]]
         model, sums = course.model_of(choices, draw), [course.measures[k] for k in self._sums]
-        moments = {m: Expression.of(m.arguments[1]).value(model.values_at_start()) for m in sums if m.function == "at"}
-        stops = breakpoints(model, start, stop, course.controls, course.measured)
-        mesh = merge(start, stop, np.linspace(start, stop, self.steps + 1), stops, list(moments.values()))
-        middles = (mesh[1:] + mesh[:-1]) / 2
-        clock = np.zeros((len(mesh) + 1, 2 + len(model.events) + len(sums)))
-        clock[:, 0] = [start, *mesh[:-1], stop - _EMPTY * (stop - mesh[-2])]
-        clock[1:-1, 1] = np.diff(mesh)
-        for k, times in enumerate(event_times(model, course.controls)):
-            due = np.searchsorted(middles, times[times >= start - _EMPTY * (stop - start)])
-            clock[1 + due[due < len(middles)], 2 + k] = 1
-        for k, measure in enumerate(sums, 2 + len(model.events)):
-            step = 1 + np.searchsorted(middles, moments.get(measure, stop))
-            clock[0 if measure.function == "initial" else step, k] = 1
-        return np.split(clock, 1 + np.searchsorted(middles, course.edges[1:-1]))
+        times = [time_of(measure, model, start, stop) for measure in sums]
+        mesh = cuts(model, np.linspace(start, stop, self.steps + 1), course.controls, course.measured, times)
+        plain = clocks(model, mesh, course.controls)
+        clock = np.pad(plain, ((1, 1), (0, len(sums))))
+        clock[[0, -1], 0] = start, stop - _EMPTY * (stop - mesh[-2])
+        for k, (measure, time) in enumerate(zip(sums, times, strict=True), plain.shape[1]):
+            clock[0 if measure.function == "initial" else 1 + step_at(mesh, time), k] = 1
+        return np.split(clock, 1 + step_at(mesh, course.edges[1:-1]))

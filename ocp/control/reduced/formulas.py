@@ -11,6 +11,7 @@ import numpy as np
 from ....models.compiled import Array, Buffered, compiled
 from ....models.dynamics import Dynamics, coordinates_of
 from ....models.expressions import Call, Constraint, Expression, Name, Node, Sum, evaluate
+from ....models.integration.fixed_steps import adjoint
 from ....models.integration.measures import measures_in
 from ....models.structure import Structure
 from ..normal_form import NormalForm
@@ -70,7 +71,7 @@ class Formulas:
         goals = self.stack([cost, *excess])
         seeds, inputs = kind.sym("seeds", goals.numel()), [self._values, symbols.p]
         self.goals = bound(inputs, [goals])
-        self.goal_slopes = bound([*inputs, seeds], slopes(goals, inputs, seeds))
+        self.goal_slopes = bound([*inputs, seeds], adjoint(goals, inputs, seeds))
         self._end_sides = bound(inputs, self._sides(ends, excess, self._outer))
         along = [symbols.each(rule.excess) for rule in path]
         sides = self._sides(path, along, lambda tree, key: symbols.each(Expression.of(tree, key)))
@@ -143,12 +144,6 @@ _formulas = compiled(Formulas)
 
 def bound(inputs: Sequence[Any], outputs: Sequence[Any]) -> Buffered:
     return Buffered(ca.Function("reduced", list(inputs), list(map(ca.densify, outputs))))
-
-
-def slopes(values: Any, symbols: Sequence[Any], seeds: Any) -> list[Any]:
-    """The gradient of seeds'values by each of the symbols, from one adjoint sweep."""
-    gradient = ca.densify(ca.gradient(ca.dot(seeds, values), ca.vertcat(*symbols)))
-    return ca.vertsplit(gradient, np.cumsum([0, *(symbol.numel() for symbol in symbols)]).tolist())
 
 
 def _slices(widths: Iterable[int]) -> list[slice]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from ....models.errors import InputError
-from ....models.expressions import Smoothness, reach, smoothness
+from ....models.expressions import reach
 from ....models.integration.breakpoints import timing_names
+from ....models.integration.fixed_steps import jumps
 from ...solvers.catalogue import Solver
 from ..answer import Answer
 from ..methods import Method, ReducedSpace
@@ -72,9 +73,7 @@ def obstacle(asked: NormalForm) -> tuple[str, str] | None:
     designed = structure.depending_on(asked.design)
     if timing := sorted(timing_names(structure, goals) & designed):
         return "problem.design", f"a design that sets the time of a switch or a measure ({timing[0]})"
-    formulas = [*structure.equations.values(), *goals, *(f for e in structure.events for f in e.set.values())]
-    moving = structure.depending_on([*structure.equations, *asked.controls, *asked.design])
-    if smoothness(formulas, structure.definitions, moving) is Smoothness.JUMP:
+    if jumps(structure, goals, [*asked.controls, *asked.design]):
         return "model", "a formula that jumps with a state or a choice, as a comparison does"
     return None
 

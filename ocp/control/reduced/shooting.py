@@ -10,9 +10,8 @@ import numpy as np
 
 from ....models.compiled import Array
 from ....models.dynamics import dynamics
-from ....models.expressions import Call, Expression
-from ....models.integration.breakpoints import breakpoints, event_times, merge
 from ....models.integration.curves import spread
+from ....models.integration.fixed_steps import MAX_STEPS, clocks, cuts, step_at, time_of
 from ...nlp.collocation import split
 from ..normal_form import NormalForm
 from ..plan import CHECKS, Policy, window_of
@@ -22,7 +21,6 @@ from .sweeps import backward_sweep, first_state, forward_sweep, step_of
 
 # From the start, middle and end of a step to the CHECKS, by the parabola through them.
 _PARABOLA = np.vander(CHECKS, 3) @ np.linalg.inv(np.vander([0, 0.5, 1], 3))
-MAX_STEPS = 8192
 _MAX_NUMBERS = 20_000_000  # states times steps, of which a few copies are held: 160 MB each
 _FLOOR = 1e-3  # of its terms: the size of an objective in which these cancel
 
@@ -73,37 +71,27 @@ class Shooting:
         )
         self._lay_unknowns()
         self._lay_rows()
-        self._forward = forward_sweep(self._step, self.steps)
+        self._stretch = self.steps >> halvings  # so that one build serves all halvings
+        self._forward = forward_sweep(self._step, self._stretch)
 
     def _lay_mesh(self) -> None:
         asked, formulas, (start, stop) = self.asked, self.formulas, self.edges[[0, -1]]
         model, controls = asked.model, tuple(asked.controls)
-        times = [self._time_of(measure) for measure in formulas.points]
-        stops = breakpoints(model, start, stop, controls, (*formulas.measures.values(), *formulas.watched))
-        cuts = merge(start, stop, self.edges, stops, times)
-        self.mesh = split(cuts, np.ceil(np.diff(cuts) / self.longest - 1e-9).astype(int) * 2**self.halvings)
+        times = [time_of(measure, model, start, stop) for measure in formulas.points]
+        ends = cuts(model, self.edges, controls, (*formulas.measures.values(), *formulas.watched), times)
+        self.mesh = split(ends, np.ceil(np.diff(ends) / self.longest - 1e-9).astype(int) * 2**self.halvings)
         self.steps, self.period = len(self.mesh) - 1, window_of(self.mesh, self.periods)
         self._openings = np.searchsorted(self.period, np.arange(self.periods))
-        middles = (self.mesh[1:] + self.mesh[:-1]) / 2
-        self._clock = np.zeros((self.steps, 2 + len(model.events)))
-        self._clock[:, 0], self._clock[:, 1] = self.mesh[:-1], np.diff(self.mesh)
-        for k, moments in enumerate(event_times(model, controls)):
-            due = np.searchsorted(middles, moments[moments >= start - 1e-11 * (stop - start)])
-            self._clock[due[due < self.steps], 2 + k] = 1
+        self._clock = clocks(model, self.mesh, controls)
         self._points = []
         for measure, time in zip(formulas.points, times, strict=True):
-            node = int(np.searchsorted(middles, time))
+            node = int(step_at(self.mesh, time))
             clock = self._clock[min(node, self.steps - 1)].copy()
             if node == self.steps:  # The end is read from before it.
                 clock[:2] = stop, -clock[1]
             if node == self.steps or measure.function == "initial":
                 clock[2:] = 0
             self._points.append((formulas.places[measure], node, min(node, self.steps - 1), clock))
-
-    def _time_of(self, measure: Call) -> float:
-        if measure.function == "at":
-            return Expression.of(measure.arguments[1]).value(self.asked.model.values_at_start())
-        return float(self.edges[0 if measure.function == "initial" else -1])
 
     def _lay_unknowns(self) -> None:
         asked, formulas, axis = self.asked, self.formulas, self.asked.model.structure.axis
@@ -213,8 +201,8 @@ class Shooting:
         p[self._designed] = x[self.design]
         values = x[self.controls].reshape(self.periods, len(self.asked.controls))
         first, u = self._start[0](self._given, p)[0] if self._start else self._first, values[self.period]
-        z, integrals, seen = self._forward(first, u.ravel(), p, self._clock.ravel())
-        z, measures = z.reshape(self.steps + 1, -1), np.empty(formulas.size)
+        later, integrals, seen = self._forward(first, u, p, self._clock)
+        z, measures = np.concatenate([first[None], later]), np.empty(formulas.size)
         watched = _PARABOLA @ seen.reshape(self.steps, 3, self.width) + self.offsets[0]
         measures[self._integrals] = integrals
         for (value, _), (place, node, step, clock) in zip(self._step.points, self._points, strict=True):
@@ -251,12 +239,14 @@ class Shooting:
             by_step[step] += by_u
             by_constant += by_p
         constants = constants or bool(len(self._designed))
-        inputs = run.z, run.u, run.p, self._clock, kicks, by_measure[self._integrals], _PARABOLA.T @ seen
-        costates, by_u, by_p = backward_sweep(self._step, self.steps, constants)(*(a.ravel() for a in inputs))
-        costates = costates.reshape(run.z.shape)
+        z, u, clock, seen, kicked = (a[::-1] for a in (run.z[:-1], run.u, self._clock, _PARABOLA.T @ seen, kicks[:-1]))
+        backward = backward_sweep(self._step, self._stretch, constants)
+        earlier, by_u, by_p = backward(kicks[-1], z, u, run.p, clock, by_measure[self._integrals], seen, kicked)
+        costates = kicks  # Their memory is free now, and the last is in its place.
+        costates[:-1] = earlier[::-1]
         if constants:
             by_constant += by_p + (self._start[1](self._given, run.p, costates[0])[0] if self._start else 0)
-        by_control = np.add.reduceat(by_step + by_u.reshape(run.u.shape), self._openings)
+        by_control = np.add.reduceat(by_step + by_u[::-1], self._openings)
         if len(self._limited):
             up, down = multipliers[self.ends.stop :].reshape(2, self.periods, -1) / self.control_sizes[self._limited]
             pushes = up - down

@@ -8,11 +8,12 @@ import numpy as np
 
 from ....models.compiled import Array
 from ....models.errors import SolveError
+from ....models.integration.fixed_steps import MAX_STEPS, adjoint
 from ..certificate import VIOLATION
 from ..normal_form import NormalForm
 from ..plan import Policy
-from .formulas import bound, slopes
-from .shooting import MAX_STEPS, Run, Shooting
+from .formulas import bound
+from .shooting import Run, Shooting
 
 _FIRST_STEPS = 16
 _ROUGH = 3e-2  # how closely two meshes must agree, for the coarser to serve until the optimum is near
@@ -41,7 +42,7 @@ def first_program(asked: NormalForm, periods: int, guess: Policy | None) -> tupl
 def _stable_steps(program: Shooting, run: Run) -> float:
     """How many steps keep the fastest mode at the start stable. The power method finds its rate."""
     symbols, seeds = program.formulas.symbols, program.formulas.symbols.kind.sym("seeds", run.z.shape[1])
-    pull = bound([*symbols.arguments, seeds], slopes(symbols.rhs, [symbols.z], seeds))
+    pull = bound([*symbols.arguments, seeds], adjoint(symbols.rhs, [symbols.z], seeds))
     way, growths = np.random.default_rng(0).normal(size=run.z[0].shape), []
     for _ in range(2 * _POWERS):
         way = pull(program.mesh[0], run.z[0], run.u[0], run.p, way / np.linalg.norm(way))[0]

@@ -30,11 +30,10 @@ from .group_inputs import (
 )
 from .integration.curves import Schedule
 from .model import MAX_STATES, Model
-from .parameters import Parameter, Value, read_value
+from .parameters import UNBOUNDED, Parameter, Value, read_value
 from .start_values import values_at_start
 from .structure import Axis, Move, Structure
 
-UNBOUNDED = 1e20  # A parameter with this default is a limit that may be given as inf.
 ACROSS = (Over.GROUPS,)
 
 

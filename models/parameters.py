@@ -16,6 +16,8 @@ from .schedules import read_schedule
 
 Value = float | Expression | Schedule
 
+UNBOUNDED = 1e20  # A parameter with this default is a limit that may be given as inf.
+
 
 @dataclass(frozen=True)
 class Parameter:

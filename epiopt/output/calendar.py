@@ -22,6 +22,14 @@ def when(calendar: Mapping[str, str], time: float) -> str:
         return f"at t = {number(float(time), 4)}"
 
 
+def dated(calendar: Mapping[str, str], time: float, digits: int = 6) -> str:
+    """For a table: "27 (2020-03-28)", or "27"."""
+    try:
+        return f"{number(time, digits)} ({moment_of(calendar, time):%Y-%m-%d})"
+    except (KeyError, TypeError, ValueError, OverflowError):  # There is no calendar or no time, or it is too far.
+        return number(time, digits)
+
+
 def date_axis(axes: Any, calendar: Mapping[str, str]) -> None:
     """Mark an axis of times with round dates."""
     from matplotlib import dates
@@ -35,7 +43,7 @@ def date_axis(axes: Any, calendar: Mapping[str, str]) -> None:
     times = (ticks - dates.date2num(moment_of(calendar, 0))) / DAYS[calendar["unit"]]
     inside = (times >= limits[0]) & (times <= limits[1])
     formatter = dates.ConciseDateFormatter(locator, formats=["%Y", "%d %b", "%d %b", "%H:%M", "%H:%M", "%S"])
-    formatter.zero_formats = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
-    axes.set_xticks(times[inside], formatter.format_ticks(ticks[inside]))
     years = dict.fromkeys(f"{dates.num2date(tick):%Y}" for tick in ticks[inside][[0, -1]])
+    formatter.zero_formats = ["", "%Y" if len(years) > 1 else "%d %b", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+    axes.set_xticks(times[inside], formatter.format_ticks(ticks[inside]))
     axes.set(xlim=limits, xlabel=f"date, {' to '.join(years)}")

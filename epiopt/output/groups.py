@@ -10,6 +10,7 @@ import numpy as np
 from ..models.results import Table
 from ..models.structure import FEW_GROUPS
 from ..record import Record
+from .calendar import dated
 from .figures import COLOURS, described, panels
 from .terminal import columns
 
@@ -41,8 +42,11 @@ def total_lines(record: Record) -> list[str]:
     peaks = by_stem({name: peak["value"] for name, peak in results["peak"].items()}, groups)
     for stem in state_stems(record):
         top = [groups[int(np.argmax(peaks[stem]))], float(peaks[stem].max())] if stem in peaks else [None, None]
-        rows.append([stem, totals["final"][stem], *totals["peak"][stem].values(), *top])
-    return columns([f"mean of {len(groups)} groups", "final", "peak", "at t", "highest in", "its peak"], rows)
+        peak = totals["peak"][stem]
+        rows.append([stem, totals["final"][stem], peak["value"], dated(record.calendar, peak["time"]), *top])
+    return columns(
+        [f"mean of {len(groups)} groups", "final", "peak", "at t", "highest in", "its peak"], rows, named=True
+    )
 
 
 def state_stems(record: Record) -> list[str]:
@@ -57,7 +61,7 @@ def control_lines(stem: str, values: Any, record: Record) -> list[str]:
     first, means = np.where(begun.any(axis=1), times[begun.argmax(axis=1)], np.inf), values @ lengths / lengths.sum()
     rounded = np.round(np.array([means, values.max(axis=1)]), _decimals(values))
     rows = [
-        [groups[k], float(first[k]) if begun[k].any() else "never", *rounded[:, k].tolist()]
+        [groups[k], dated(record.calendar, float(first[k]), 4) if begun[k].any() else "never", *rounded[:, k].tolist()]
         for k in np.lexsort((-means, first))
     ]
     return columns([f"{stem} in", "from t", "mean", "highest"], rows, 4, most=_NAMED if len(rows) <= _NAMED else 10)

@@ -18,7 +18,7 @@ def html_of_record(record: Record) -> str:
     page.paragraph(f"{record.verdict}: {record.message}")
     for warning in record.results["warnings"]:
         page.paragraph(f"Warning: {warning}")
-    page.summary(body(record))
+    page.summary(body(record), record.labels)
     if checks := record.certificate["checks"]:
         rows = [[c["name"], c["value"], c["tolerance"], "ok" if c["passed"] else "failed"] for c in checks]
         page.table(["check", "value", "tolerance", ""], rows, 2)

@@ -52,9 +52,11 @@ class Page:
     def links(self, targets: Mapping[str, str]) -> None:
         self.blocks.append({"kind": "links", "targets": targets})
 
-    def table(self, header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 6) -> None:
+    def table(self, header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 6, noted: bool = False) -> None:
+        """If `noted`, the last column holds words, which a narrow page sets under the rest of their row."""
         texts = [[number(value, digits) for value in row] for row in rows]
         kept = [k for k in range(len(header)) if not texts or any(row[k] for row in texts)]
+        noted = noted and len(header) - 1 in kept
         header, texts = [header[k] for k in kept], [[row[k] for k in kept] for row in texts]
         cells = [
             [
@@ -63,15 +65,16 @@ class Page:
             ]
             for row in texts
         ]
-        self.blocks.append({"kind": "table", "header": header, "rows": cells})
+        self.blocks.append({"kind": "table", "header": header, "rows": cells, "noted": noted})
 
-    def summary(self, lines: Sequence[str]) -> None:
+    def summary(self, lines: Sequence[str], labels: Mapping[str, str]) -> None:
         """A task's summary: its aligned rows as real tables, and its other lines as paragraphs."""
-        for table, group in itertools.groupby(filter(None, lines), lambda line: isinstance(line, Row) and line.table):
+        for _, group in itertools.groupby(filter(None, lines), lambda line: isinstance(line, Row) and line.table):
             rows = list(group)
-            if table:
+            if isinstance(rows[0], Row):
                 header, *body = (row.cells for row in rows if isinstance(row, Row))
-                self.table(header, body)
+                body = [[*cells, labels.get(cells[0], "") * rows[0].named] for cells in body]
+                self.table([*header, "meaning"], body, noted=True)
             else:
                 for line in rows:
                     self.paragraph(line)

@@ -11,13 +11,15 @@ from .. import tasks
 if TYPE_CHECKING:
     from ..record import Record
 
-_ROWS = 16
+_ROWS, _ENTRIES = 16, 80
+_WRITTEN_OUT = 1e7  # below this, 37030 is no longer than 3.703e+04
 
 
 class Row(str):
     """An aligned line that remembers its `cells`, and its `table`, so that a report can show a real one."""
 
     cells: Sequence[str]
+    named: bool  # whether its first cell is a name of the model
     table: object
 
 
@@ -33,16 +35,30 @@ def number(value: Any, digits: int = 6) -> str:
         return "; ".join(f"{key}: {number(entry, digits)}" for key, entry in value.items())
     if isinstance(value, list | tuple):
         return ", ".join(number(entry, digits) for entry in value[:8]) + ", ..." * (len(value) > 8)
-    return f"{value + 0:.{digits}g}" if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    text = f"{value + 0:.{digits}g}"
+    return f"{float(text):.0f}" if "e+" in text and abs(value) < _WRITTEN_OUT else text
 
 
-def columns(header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 6, most: int = _ROWS) -> list[str]:
-    """Aligned lines; of a long table, the first `most` rows."""
+def nested(value: object) -> str:
+    """A scenario's value, which may be a table or a matrix, on one line."""
+    if isinstance(value, Mapping):
+        return "; ".join(f"{key}: {nested(entry)}" for key, entry in list(value.items())[:_ENTRIES])
+    if isinstance(value, list) and any(isinstance(entry, list) for entry in value):
+        return number([f"({number(entry)})" for entry in value[:_ENTRIES]])
+    return number(value)
+
+
+def columns(
+    header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 6, most: int = _ROWS, named: bool = False
+) -> list[str]:
+    """Aligned lines; of a long table, the first `most` rows. If `named`, a report adds what each row's name means."""
     cells = [list(header), *([number(value, digits) for value in row] for row in rows[:most])]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines, table = [Row("  ".join(map(str.ljust, row, widths)).rstrip()) for row in cells], object()
     for line, row in zip(lines, cells, strict=True):
-        line.cells, line.table = row, table
+        line.cells, line.table, line.named = row, table, named
     return [*lines, *[f"... and {len(rows) - most} more"] * (len(rows) > most)]
 
 

@@ -42,7 +42,7 @@ def handed_over(scenario: Scenario, build: Builder) -> Model:
         if not record.scenario or start not in record.results.get("handover", {}):
             raise InputError("", "this result does not hold its model; in Python, use Fit.model().")
         fitted = Scenario.of(record.scenario, path.absolute().parent)
-        model = build(fitted, fitted.parameters)
+        model = build(fitted, [*fitted.parameters, *record.results["estimates"]])
         handed = with_estimates(model, **record.results["handover"][start])
     if record.calendar:
         moment = moment_of(record.calendar, record.results["handover"][start]["time"])

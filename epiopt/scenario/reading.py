@@ -42,6 +42,7 @@ class Scenario:
     folder: Path = field(default_factory=Path.cwd)
     uncertainty: dict[str, Any] = field(default_factory=dict)
     posterior: Any = None  # the law of the estimates that `model.fit` names, if they are to be drawn
+    laws: Any = None  # the `Uncertainty` of a task that has no problem to hold it
     subject: Any = None  # the model, or the problem with its model, once a task has built it
     calendar: dict[str, str] = field(default_factory=dict)  # the `origin` and the `unit` of time, if they are known
     executor: Executor | None = None  # that shares out a task's work

@@ -56,7 +56,8 @@ def run(
             result = answer(asked)
             record = Record.of(result, asked.content(), _statement(asked, result))
         except SolveError as error:
-            record = Record(asked.task, error.status, error.message, scenario=plain(asked.content()))
+            content, stated = plain(asked.content()), plain(_statement(asked))
+            record = Record(asked.task, error.status, error.message, scenario=content, statement=stated)
     record = dataclasses.replace(record, inputs=ledger.files, calendar=asked.calendar)
     if out is not None:
         files.save(record, out, overwrite=overwrite)
@@ -65,9 +66,10 @@ def run(
     return record
 
 
-def _statement(scenario: Scenario, result: Result) -> dict[str, Any]:
+def _statement(scenario: Scenario, result: Result | None = None) -> dict[str, Any]:
     asked = getattr(tasks.module(scenario.task), "asked", None)
     chosen = [name for key in ("design", "vary", "second") for name in scenario.problem.get(key) or ()]
+    chosen += scenario.laws._names if scenario.laws is not None else []
     return statement_of(scenario.subject or subject_of(result), asked(scenario) if asked else (), chosen)
 
 

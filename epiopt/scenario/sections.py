@@ -15,13 +15,15 @@ from ..models.errors import InputError, choice, listed, table
 from ..models.expressions import Expression
 from ..models.groups import GroupedModel
 from ..models.integration.curves import Schedule
+from ..models.labelling import labelled
 from ..models.library import BUILT_IN
 from ..models.model import Model
 from ..models.schedules import Timetable
 from ..ocp.uncertainty.laws import FILE_OPTIONS, Uncertainty
 from .reading import Scenario
 
-_NOTES = ("outputs", "coordinates", "ranges", "labels")
+_NOTES = ("outputs", "coordinates", "ranges")
+_LATER = ("events", "labels", "units")  # keys of [model] that are added to any model once it is made
 _GROUPING = ("groups", "contacts", "population", "mixing", "totals", "table")
 _TABLE_OPTIONS = {"population": ("sheet", "decimal", "where", "column"), "contacts": ("sheet", "decimal", "where")}
 _WRITTEN_OUT = 50  # groups, up to which a result spells out weights that nobody gave
@@ -38,7 +40,7 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
     notes = {key: section.get(key) for key in _NOTES}
     by_group = _group_table(scenario)
     if "fit" in section:
-        table("model", section, ["fit", "start", "events", *_NOTES])
+        table("model", section, ["fit", "start", *_NOTES, *_LATER])
         from .fits import handed_over
 
         model = handed_over(scenario, build_model).annotated(**notes)
@@ -47,14 +49,14 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
             raise InputError("model.name", "give either the name of a built-in model or your own equations, not both.")
         make = BUILT_IN[choice("model.name", "model", section["name"], BUILT_IN)]
         options = {n: p.default for n, p in inspect.signature(make).parameters.items() if p.kind is p.KEYWORD_ONLY}
-        table("model", section, ["name", *options, *["table"] * ("groups" in options), "events", *_NOTES])
+        table("model", section, ["name", *options, *["table"] * ("groups" in options), *_NOTES, *_LATER])
         section |= {name: value for name, value in options.items() if name not in section}
         model = make(**{name: section[name] for name in options} | _from_files(scenario, by_group)).annotated(**notes)
     else:
-        table("model", section, ["name", "fit", "equations", "rates", "compartments", "events", *_NOTES, *_GROUPING])
+        table("model", section, ["name", "fit", "equations", "rates", "compartments", *_NOTES, *_LATER, *_GROUPING])
         if not section.keys() & {"equations", "rates"}:
             raise InputError("model", "missing: give a name, [model.equations] or [model.rates].")
-        model = Model(**{key: value for key, value in section.items() if key not in (*_GROUPING, "events")})
+        model = Model(**{key: value for key, value in section.items() if key not in (*_GROUPING, *_LATER)})
         if section.keys() & set(_GROUPING):
             grouping = {key: section[key] for key in _GROUPING if key in section and key != "table"}
             model = GroupedModel(model, **grouping | _from_files(scenario, by_group))
@@ -77,6 +79,7 @@ def build_model(scenario: Scenario, used: Iterable[str] = (), default: str | Non
     listed_parameters, listed_starts = _columns(scenario, by_group, model, used)
     model = model.adding_parameters(listed_parameters | scenario.parameters | tabled, used)
     model = model.with_initial(listed_starts | scenario.initial)
+    model = labelled(model, section.get("labels"), section.get("units"), used)
     # What the table gives stays in its file, and only single groups' exceptions to it in the scenario.
     kept = {name: v for name, v in scenario.parameters.items() if name.partition("[")[0] in listed_parameters}
     values = {name: written(value) for name, value in model.parameters.items() if name not in listed_parameters}

@@ -18,6 +18,7 @@ from ..scenario.reading import Scenario
 from ..scenario.sections import build_model
 
 PEOPLE: dict[str, Any] = {"controls": {}, "running_cost": {}, "terminal_cost": {}}
+_VALUE = "The value of a state is the whole cost that a person expects who is in it at the start."
 
 
 def game_of(scenario: Scenario, people: Mapping[str, Any], used: Iterable[str] = ()) -> Game:
@@ -39,12 +40,11 @@ def overview(results: Mapping[str, Any]) -> list[str]:
             [name, results["value"].get(name), results["final"][name], *peak[name].values()]
             for name in (*states, *results["controls"])
         ]
-        return columns(["", "value at 0", "final", "peak", "at t"], rows)
+        return [*columns(["", "value at 0", "final", "peak", "at t"], rows, named=True), "", _VALUE]
     first, second = states[0], states[min(1, len(states) - 1)]
     parts = results["groups"], results["shares"], results["value"][first], *peak[second].values()
-    return columns(
-        ["group", "share", f"value of {first}", f"peak {second}", "at t"], list(zip(*parts, strict=True)), most=20
-    )
+    header = ["group", "share", f"value of {first}", f"peak {second}", "at t"]
+    return [*columns(header, list(zip(*parts, strict=True)), most=20), "", _VALUE]
 
 
 def by_group(table: Table, groups: Sequence[str]) -> dict[str, Table]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,15 @@ from ..models.errors import choice, count
 from ..models.library.sveair import GAME
 from ..models.model import Model
 from ..models.results import Table
+from ..models.typesetting.lines import Line, headed
 from ..output.figures import described, legend, line, panels
-from ..output.terminal import columns
+from ..output.terminal import columns, nested
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model
 from . import SOLVER_KEYS, solver_of
 
 BITS_NOTE = "Two bits, vaccine then mask; 0 is compliant."
+PRIOR = "the shares of the statuses 00, 01, 10 and 11 (vaccine then mask; 0 is compliant)"
 
 
 def method_keys(name: str, tolerance: float) -> dict[str, Any]:
@@ -34,6 +36,12 @@ def settings_of(scenario: Scenario, name: str) -> dict[str, Any]:
 
 def model_of(scenario: Scenario) -> Model:
     return build_model(scenario, used=GAME, default="sveair")
+
+
+def given(scenario: Scenario, meanings: Mapping[str, str]) -> Iterator[Line]:
+    """The keys of [problem] that have these `meanings`, with their values."""
+    lines = (Line("", [key], f"{words}: {nested(scenario.problem[key])}") for key, words in meanings.items())
+    return headed("given", lines)
 
 
 def matrix_lines(corner: str, matrix: Sequence[Sequence[float]], names: Sequence[str] | None = None) -> list[str]:

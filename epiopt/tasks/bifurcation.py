@@ -9,12 +9,12 @@ from ..equilibria.continuation import Diagram, bifurcation
 from ..models.bounds import Bounds
 from ..models.typesetting.lines import Line, bounded
 from ..output.figures import described, panels
-from ..output.terminal import counted, listed
+from ..output.terminal import counted, listed, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model
 from . import REQUIRED, Schema
-from ._diagrams import add_legend, branches_figure, draw_plane, point_lines, settings
+from ._diagrams import MEANINGS, add_legend, branches_figure, draw_plane, point_lines, settings
 
 SCHEMA = Schema(
     problem={"vary": REQUIRED, "second": None, "cycles": False},
@@ -43,7 +43,14 @@ def asked(scenario: Scenario) -> Iterator[Line]:
 
 def answer(record: Record) -> str:
     varied, found = listed(record.results["parameters"]), counted(len(record.results["points"]), "bifurcation")
-    return f"The curves that were followed in {varied} have {found}."
+    places = [f"{MEANINGS[p['type']]} at {_place(p, record)}" for p in record.results["points"]]
+    return f"The curves that were followed in {varied} have {found}{': ' * bool(places)}{listed(places, 5)}."
+
+
+def _place(point: dict[str, Any], record: Record) -> str:
+    names = record.results["parameters"]
+    values = number([point["parameters"][name] for name in names], 4)
+    return f"({values})" if names[1:] else f"{names[0]} = {values}"
 
 
 def summary(record: Record) -> list[str]:

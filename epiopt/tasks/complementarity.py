@@ -47,7 +47,9 @@ def listing(points: list[dict[str, Any]], word: str) -> list[str]:
     shown = points[:6]
     header = ["", *(f"{word} {k}" + " (end of a continuum)" * bool(p.get("continuum")) for k, p in enumerate(shown, 1))]
     rows = [[name, *(point[name] for point in shown)] for name in (shown[0] if shown else ()) if name != "continuum"]
-    return (columns(header, rows, 10) if shown else []) + [f"... and {len(points) - 6} more"] * (len(points) > 6)
+    return (columns(header, rows, 10, named=True) if shown else []) + [f"... and {len(points) - 6} more"] * (
+        len(points) > 6
+    )
 
 
 def bars(points: list[dict[str, Any]], word: str, labels: Mapping[str, str]) -> Iterator[tuple[str, Any]]:

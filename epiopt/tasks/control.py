@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..models.expressions import Expression
 from ..ocp.control.comparison import PRIORITY, PRO_RATA, read_comparison, with_pro_rata
 from ..ocp.control.methods import METHODS
 from ..ocp.control.problem import formulas_of, read_goals
+from ..output.calendar import dated
 from ..output.figures import course
 from ..output.groups import (
     by_stem,
@@ -39,6 +41,8 @@ from .simulate import summary as states_summary
 _COSTS, _CONSTRAINTS = ("running_cost", "terminal_cost"), ("path", "final", "integral")
 _SHARED = {field.name: field.default for field in dataclasses.fields(ocp.Method)}
 _OWN = ("substeps", "degree", "points")
+_TIED = 0.01  # of a choice's largest size: groups that differ by less are served alike
+_PERIODS, _ACROSS = 16, 6  # the most rows and controls of a policy that is written out
 
 SCHEMA = Schema(
     problem={"controls": {}, "design": {}, "horizon": REQUIRED, "windows": None, "start": 0, "reveal": None}
@@ -120,7 +124,7 @@ def answer(record: Record) -> str:
         sentence += ", against " + listed(
             [f"{number(other['objective'], 5)} for '{name}'" for name, other in others.items()], 3
         )
-    sentences = [f"{sentence}."]
+    sentences = [f"{sentence}.", *_most_served(results)]
     if results.get("bound") is not None:
         sentences.append(f"It is {_bound_in_words(results).replace(':', ' that', 1)}.")
     if judged := (results.get("validation") or results).get("holds"):
@@ -145,7 +149,7 @@ def summary(record: Record) -> list[str]:
     design, controls = results.get("design", {}), results["controls"]
     own_design, own_controls = (by_stem(part, results.get("groups", ())) for part in (design, controls))
     if common := others(design, own_design):
-        lines += ["", *columns(["design", "value"], [[name, design[name]] for name in common])]
+        lines += ["", *columns(["design", "value"], [[name, design[name]] for name in common], named=True)]
     if "quantiles" in results:
         lines += ["", *policy_lines(record, word)]
     if compared := results.get("comparison"):
@@ -155,19 +159,44 @@ def summary(record: Record) -> list[str]:
         lines += ["", *design_lines(stem, each, record)]
     for stem, each in own_controls.items():
         lines += ["", *control_lines(stem, each, record)]
-    lines += [""] * bool(common := others(controls, own_controls))
-    for name in common:
-        values = controls[name]
-        digits = 5 - int(np.log10(max(map(abs, values)) or 1))
-        shown = results.get("levels", {}).get(name) or [number(round(value, digits), 4) for value in values]
-        least, most = (number(round(pick(values), digits), 4) for pick in (min, max))
-        spread = f"from {least} to {most}; starts at {shown[0]}"
-        lines.append(f"{name}: {', '.join(shown) if len(values) <= 12 else spread}")
+    if common := others(controls, own_controls):
+        lines += ["", *_policy_lines(record, common)]
     if "final" in results:
         lines += ["", *states_summary(record)]
     if prices := results.get("shadow_prices"):
         lines += ["", *columns(["constraint", "shadow price"], [[name, price] for name, price in prices.items()])]
     return lines
+
+
+def _policy_lines(record: Record, names: Sequence[str]) -> list[str]:
+    """A few periods in which the controls hold still are a table. Of anything longer, each control's range."""
+    results, shown, spreads = record.results, {}, []
+    for name in names:
+        values = results["controls"][name]
+        digits = 5 - int(np.log10(max(map(abs, values)) or 1))
+        shown[name] = results.get("levels", {}).get(name) or [number(round(value, digits), 4) for value in values]
+        least, most = (number(round(pick(values), digits), 4) for pick in (min, max))
+        spreads.append([name, shown[name][0], least, most])
+    if record.method.get("control_degree") or len(results["times"]) > _PERIODS or len(names) > _ACROSS:
+        return columns(["control", "at the start", "least", "most"], spreads, named=True)
+    starts = [dated(record.calendar, time) for time in results["times"]]
+    return columns(["from t", *names], list(zip(starts, *shown.values(), strict=True)), most=_PERIODS)
+
+
+def _most_served(results: dict[str, Any]) -> list[str]:
+    """A sentence on who gets most, of the first choice that differs by group."""
+    groups = results.get("groups", ())
+
+    def highest(values: Any, size: float) -> str:
+        most = list(itertools.compress(groups, values >= values.max() - _TIED * size))
+        return f"highest in {listed(most)}" if len(most) < len(groups) else "alike in all groups"
+
+    for stem, values in by_stem(results["controls"], groups).items():
+        size, lengths = np.abs(values).max(), np.diff(results["times"], append=results["times"][0] + results["horizon"])
+        first, mean = highest(values[:, 0], size), highest(values @ lengths / lengths.sum(), size)
+        return [f"At the start {stem} is {first}, and on average {'too' if mean == first else mean}."]
+    designs = by_stem(results.get("design", {}), groups).items()
+    return [f"The design {stem} is {highest(values, np.abs(values).max())}." for stem, values in designs][:1]
 
 
 def figures(record: Record) -> Iterator[tuple[str, Any]]:

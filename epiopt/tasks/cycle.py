@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..equilibria.continuation import Cycle, cycle
+from ..models.bounds import Bounds
+from ..models.typesetting.lines import Line, bounded
 from ..output.figures import course, described, panels
 from ..output.terminal import columns, number
 from ..record import Record
@@ -24,6 +26,14 @@ def run(scenario: Scenario, previous: Any = None) -> Cycle:
     return cycle(build_model(scenario), **scenario.problem, **settings(scenario.method, "collocation"))
 
 
+def asked(scenario: Scenario) -> Iterator[Line]:
+    yield Line("find", (), "the stable periodic orbit that the model approaches from its initial state")
+    for name, source in (scenario.problem["vary"] or {}).items():
+        bounds = Bounds.read("problem.vary", source)
+        own = f", from {number(scenario.parameters.get(name))}"
+        yield Line("follow", bounded(name, bounds.min, bounds.max), f"that orbit, as this varies{own}")
+
+
 def answer(record: Record) -> str:
     results = record.results
     return f"The model settles on a cycle with a period of {number(results['period'], 5)}."
@@ -34,8 +44,9 @@ def summary(record: Record) -> list[str]:
     if "period" not in results:
         return []
     rows = [[name, least, results["maximum"][name]] for name, least in results["minimum"].items()]
-    lines = [f"period {number(results['period'], 8)}, largest multiplier {number(results['multiplier'])}", ""]
-    lines += columns(["over a cycle", "least", "greatest"], rows)
+    lines = [f"period {number(results['period'], 8)}, largest multiplier {number(results['multiplier'])}"]
+    lines += ["That Floquet multiplier is the factor by which a small disturbance shrinks in each period.", ""]
+    lines += columns(["over a cycle", "least", "greatest"], rows, named=True)
     if "cycles" in record.tables:
         lines += ["", *point_lines(results["points"], list(record.tables["cycles"])[1:2])]
     return lines

@@ -15,6 +15,7 @@ from ..models.results import Table
 from ..ocp import estimation
 from ..ocp.estimation.methods import METHODS, Method
 from ..ocp.nlp.program import OBSERVER
+from ..output.calendar import dated
 from ..output.figures import COLOURS, course, described, legend, log_axis, panels
 from ..output.terminal import columns, listed, number
 from ..record import Record
@@ -89,13 +90,13 @@ def _method(section: dict[str, Any]) -> Method:
 
 def answer(record: Record) -> str:
     results = record.results
-    found = []
+    found, states = [], results.get("handover", {}).get("end", {}).get("state", {})
     for name, value in results["estimates"].items():
         if isinstance(value, list):
             found.append(f"{name} from {number(value[0], 3)} at first to {number(value[-1], 3)} at last")
         else:
             low, high = (number(end, 3) for end in results["intervals"].get(name, (None, None)))
-            found.append(f"{name} = {number(value, 4)} ({low} to {high})")
+            found.append(f"{'an initial ' * (name in states)}{name} = {number(value, 4)} ({low} to {high})")
     return f"The {results['points']} values give {listed(found)}. Intervals are at {_percent(record)}."
 
 
@@ -111,16 +112,22 @@ def summary(record: Record) -> list[str]:
             error = number(results["standard_errors"].get(name), 3)
             constants.append([name, value, error, f"{number(low, 4)} to {number(high, 4)}".replace("- to -", "-")])
     if constants:
-        lines += ["", *columns(["", "estimate", "standard error", f"{_percent(record)} interval"], constants)]
+        lines += [
+            "",
+            *columns(["", "estimate", "standard error", f"{_percent(record)} interval"], constants, named=True),
+        ]
     if curves:
-        lines += ["", *columns(["curve", "first", "last", "least", "most", "smoothing"], curves, 4)]
+        lines += ["", *columns(["curve", "first", "last", "least", "most", "smoothing"], curves, 4, named=True)]
     lines += [f"dispersion of {name}: k = {number(k, 4)}" for name, k in results.get("dispersion", {}).items()]
     for name, score in results.get("holdout", {}).items():
         rows = [[method, error, score["mape"][method]] for method, error in score["mae"].items()]
         lines += ["", f"{name}: {score['points']} values held out, {score['covered']:.0%} within their intervals"]
         lines += columns(["forecast", "mean absolute error", "in %"], rows, 3)
     if ahead := results.get("forecast"):
-        rows = [[name, *(column[-1] for column in series.values())] for name, series in ahead.items()]
+        rows = [
+            [name, dated(record.calendar, series["t"][-1]), *(series[key][-1] for key in ("predicted", "low", "high"))]
+            for name, series in ahead.items()
+        ]
         lines += ["", *columns(["forecast", "at t", "value", "low", "high"], rows, 4)]
     return lines
 

@@ -9,7 +9,7 @@ from typing import Any
 from ..equilibria import meanfield
 from ..equilibria.meanfield.methods import METHODS
 from ..models.errors import InputError, choice
-from ..output.terminal import number
+from ..output.terminal import assignments, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
@@ -51,7 +51,12 @@ def answer(record: Record) -> str:
     results = record.results
     cost = f"When all do what is best for themselves, the average person's cost is {number(results['social_cost'], 5)}."
     gain = results.get("policy_exploitability")
-    return cost + f" Under the given policy, one could gain {number(gain, 3)} by acting otherwise." * (gain is not None)
+    if gain is None:
+        return cost
+    policy = (record.scenario or {}).get("problem", {}).get("policy") or {}
+    plain = policy and all(isinstance(value, int | float | str) for value in policy.values())
+    given = assignments(policy) if plain else "the given policy"
+    return f"{cost} If all kept to {given}, one could gain {number(gain, 3)} by acting otherwise."
 
 
 def summary(record: Record) -> list[str]:
@@ -59,6 +64,7 @@ def summary(record: Record) -> list[str]:
     lines = [f"social cost {number(results['social_cost'], 7)}, exploitability {number(results['exploitability'], 2)}"]
     if "policy_exploitability" in results:
         lines.append(f"exploitability of the given policy: {number(results['policy_exploitability'])}")
+    lines.append("Exploitability is the most that one person could gain by acting otherwise.")
     return [*lines, "", *overview(results)]
 
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..equilibria import signaling
+from ..models.typesetting.lines import Line
 from ..output.figures import panels
 from ..output.terminal import columns, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from . import REQUIRED, Schema
-from ._reports import matrix_lines, method_keys, settings_of, shade
+from ._reports import given, matrix_lines, method_keys, settings_of, shade
 
 SCHEMA = Schema(
     problem=dict.fromkeys(("prior", "strategy", "distortion", "budget"), REQUIRED) | {"reference": "bayes"},
@@ -28,6 +29,22 @@ def run(scenario: Scenario, previous: Any = None) -> signaling.Beliefs:
     return signaling.receiver(**scenario.problem, **settings_of(scenario, "nlp"))
 
 
+def asked(scenario: Scenario) -> Iterator[Line]:
+    divergence = "over the types c and messages m: the expected Kullback-Leibler divergence from the reference r"
+    yield Line("minimise", ["∑", "s_m*q_c_m*log(q_c_m/r_c_m)"], divergence)
+    yield Line("over", ["q_c_m >= 0"], "the belief in type c after message m; each message's beliefs sum to 1")
+    yield Line("subject to", ["∑", "s_m*q_c_m*distortion_c", "<=", "budget"])
+    yield Line("where", ["s_m"], "the share of people who send message m")
+    meanings = {
+        "prior": "the share of each type",
+        "strategy": "for each type, the chance of each message",
+        "distortion": "the cost of believing in each type",
+        "budget": "the most expected distortion",
+        "reference": "where r comes from",
+    }
+    yield from given(scenario, meanings)
+
+
 def answer(record: Record) -> str:
     results = record.results
     far, distortion = (number(results[name], 4) for name in ("objective", "distortion"))
@@ -38,7 +55,7 @@ def answer(record: Record) -> str:
 
 def summary(record: Record) -> list[str]:
     names = "case", "multiplier", "objective", "distortion", "least_distortion"
-    headline = columns(names, [[record.results[name] for name in names]])
+    headline = columns([name.replace("_", " ") for name in names], [[record.results[name] for name in names]])
     return [*headline, "", *matrix_lines("belief in type", record.results["beliefs"])]
 
 

@@ -51,9 +51,11 @@ def asked(scenario: Scenario) -> Iterator[Line]:
     yield Line("the regulator minimises", [" + ".join(costs)])
     for k, (name, source) in enumerate(problem["design"].items()):
         bounds = Bounds.read("problem.design", source)
-        yield Line(
-            "over" * (k == 0), bounded(name, bounds.min, bounds.max), f"at {problem['knots']} times, linear between"
-        )
+        knots, own = problem["knots"], scenario.parameters.get(name)
+        note = f"at t = {number(knots)}" if isinstance(knots, list) else f"at {knots} evenly spaced times"
+        note = "the same at all times" if knots == 1 else f"{note}, linear between"
+        note += f"; the model's own value is {number(own)}" * isinstance(own, int | float)
+        yield Line("over" * (k == 0), bounded(name, bounds.min, bounds.max), note)
 
 
 def answer(record: Record) -> str:

@@ -7,11 +7,12 @@ from typing import Any
 
 from ..equilibria import signaling
 from ..equilibria.signaling.senders import STATUSES
+from ..models.typesetting.lines import Line
 from ..output.terminal import number
 from ..record import Record
 from ..scenario.reading import Scenario
 from . import REQUIRED, Schema
-from ._reports import BITS_NOTE, game_figure, matrix_lines, method_keys, model_of, settings_of
+from ._reports import BITS_NOTE, PRIOR, game_figure, given, matrix_lines, method_keys, model_of, settings_of
 
 SCHEMA = Schema(
     problem={"prior": REQUIRED, "distortion": [0, 0, 0, 0], "R": REQUIRED}, method=method_keys("damped-replies", 1e-9)
@@ -22,9 +23,22 @@ def run(scenario: Scenario, previous: Any = None) -> signaling.Equilibrium:
     return signaling.equilibrium(model_of(scenario), **scenario.problem, **settings_of(scenario, "damped-replies"))
 
 
+def asked(scenario: Scenario) -> Iterator[Line]:
+    softmax = "a sender of status c sends message m with a chance in proportion to this; only a 1 can be misreported"
+    yield Line("find", (), "a strategy and beliefs, each of which is the reply to the other")
+    yield Line("senders", ["exp(rationality*(reward*exp(-a*R) + lam1*q_c_m))"], softmax)
+    yield Line("", ["reward"], "Iv for a false claim of vaccination, plus Im for a false claim of mask use")
+    gibbs = "the belief q in status c after message m is in proportion to this, where B is that of Bayes' rule"
+    yield Line("receiver", ["B_c_m*exp(-lam2*distortion_c)"], gibbs)
+    meanings = {"prior": PRIOR, "distortion": "the cost of believing in each status", "R": "the reproduction number"}
+    yield from given(scenario, meanings)
+
+
 def answer(record: Record) -> str:
     results = record.results
-    return f"In the equilibrium reached, the overall deception is {number(results['deception']['overall'], 4)}."
+    return (
+        f"In the equilibrium reached, the share who lie or keep silent is {number(results['deception']['overall'], 4)}."
+    )
 
 
 def summary(record: Record) -> list[str]:

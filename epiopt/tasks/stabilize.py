@@ -51,8 +51,8 @@ def summary(record: Record) -> list[str]:
     results = record.results
     steady = results["equilibrium"]
     lines = [f"cost {number(results['objective'], 8)}; growth rate {number(steady['eigenvalues'][0]['real'])}", ""]
-    lines += [*columns(["parameter", "value"], list(results["design"].items()), digits=8), ""]
-    lines += columns(["steady state", "value"], list((steady["state"] | steady["outputs"]).items()))
+    lines += [*columns(["parameter", "value"], list(results["design"].items()), digits=8, named=True), ""]
+    lines += columns(["steady state", "value"], list((steady["state"] | steady["outputs"]).items()), named=True)
     if others := results["optima"][1:]:
         lines += ["", f"Other local optima cost {number([other['objective'] for other in others])}."]
     return lines

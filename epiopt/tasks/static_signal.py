@@ -17,7 +17,7 @@ from ..scenario.reading import Scenario
 from ..scenario.sections import build_model
 from . import Schema
 from .complementarity import METHOD, method_of
-from .sne import assumed
+from .sne import assumed, conditions
 
 SCHEMA = Schema(problem={"design": {"mu_S": [0, 1]}}, method=METHOD)
 
@@ -29,10 +29,11 @@ def run(scenario: Scenario, previous: Any = None) -> persuasion.StaticSignal:
 
 def asked(scenario: Scenario) -> Iterator[Line]:
     problem = scenario.problem
-    yield Line("minimise", ["y"], "in a stationary Nash equilibrium")
+    yield Line("minimise", ["y"], "the infected share")
     for k, (name, source) in enumerate(problem["design"].items()):
         bounds = Bounds.read("problem.design", source)
         yield Line("over" * (k == 0), bounded(name, bounds.min, bounds.max), "")
+    yield from conditions("in")
 
 
 def answer(record: Record) -> str:
@@ -43,9 +44,9 @@ def answer(record: Record) -> str:
 def summary(record: Record) -> list[str]:
     values = record.results["design"] | record.results["equilibrium"]
     return [
-        *columns(["", "value", ""], [[n, v, record.labels.get(n, "")] for n, v in values.items()], 10),
+        *columns(["", "value"], list(values.items()), 10, named=True),
         "",
-        assumed(record),
+        *assumed(record),
     ]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..equilibria.continuation import SteadyStates, steady_states
+from ..models.typesetting.lines import Line
 from ..output.figures import described, panels
 from ..output.terminal import columns, counted
 from ..record import Record
@@ -23,10 +24,22 @@ def run(scenario: Scenario, previous: Any = None) -> SteadyStates:
     return steady_states(build_model(scenario), **settings(scenario.method, "multistart"))
 
 
+def asked(scenario: Scenario) -> Iterator[Line]:
+    yield Line(
+        "find", (), "the states within the model's ranges at which every derivative is zero, and their stability"
+    )
+
+
 def answer(record: Record) -> str:
     found = record.results["equilibria"]
     stable = counted(sum(entry["stability"] == "stable" for entry in found), "stable one")
-    return f"The search found {counted(len(found), 'steady state')}, with {stable} among them."
+    sentence = f"The search found {counted(len(found), 'steady state')}, with {stable} among them."
+    if not (continua := record.results["continua"]):
+        return sentence
+    count = sum(continuum["attracting"] for continuum in continua)
+    pull = f"{count} attract{'s' * (count == 1)}, at least in part" if count else "none attracts"
+    whole = counted(len(continua), "continuum", "continua")
+    return f"{sentence} Some are the ends of {whole} of steady states, of which {pull}."
 
 
 def summary(record: Record) -> list[str]:
@@ -40,6 +53,7 @@ def summary(record: Record) -> list[str]:
         for k, e in enumerate(found)
     ]
     lines = columns(["", *names, "growth rate", ""], rows, most=30)
+    lines += ["", "The growth rate is the largest real part of an eigenvalue; below 0, small disturbances fade."]
     for continuum in results["continua"]:
         pull = "attracts, at least in part" if continuum["attracting"] else "does not attract"
         lines.append(f"The continuum between {' and '.join(map(str, continuum['ends']))} {pull}.")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..equilibria import signaling
+from ..models.typesetting.lines import Line
 from ..output.figures import line, panels
 from ..output.terminal import columns, listed, number
 from ..record import Record
@@ -28,19 +29,35 @@ def run(scenario: Scenario, previous: Any = None) -> signaling.Frontier:
     return signaling.tolerance(model_of(scenario), **scenario.problem, **settings_of(scenario, "nlp"))
 
 
+def asked(scenario: Scenario) -> Iterator[Line]:
+    coverage = scenario.problem["coverage"]
+    yield Line("maximise", ["silent + (1 - silent)*(lv*(1 - v) + lm*(1 - eta))/2"], _MEANING["deception"])
+    yield Line("over", ["0", "<=", "lv", "<=", "1"], "the chance that an unvaccinated person claims a vaccine")
+    yield Line("", ["0", "<=", "lm", "<=", "1"], "the chance that an unmasked person claims a mask")
+    yield Line("", ["0", "<=", "eta", "<=", "eta_max"], "true mask use")
+    yield Line("subject to", ["Rcov <= 1"], "at the true coverage and mask use: the epidemic is under control")
+    reported = "at the reported ones: an authority that believes every report does not relax"
+    yield Line("", ["Rcov >= R_target"], reported)
+    yield Line("for each", ["v"], f"true vaccine coverage: {'from 0 to 1' if coverage is None else number(coverage)}")
+
+
 def answer(record: Record) -> str:
-    coverage, deception = (np.atleast_1d(record.results[name])[[0, -1]] for name in ("coverage", "deception"))
+    points = np.array([np.atleast_1d(record.results[name]) for name in ("coverage", "deception")], float)
+    coverage, deception = points[:, np.isfinite(points[1])][:, [0, -1]].tolist()
     ends = {
-        f"{number(most, 3)} at a coverage of {share:g}": None for share, most in zip(coverage, deception, strict=True)
+        f"{number(most, 3)} at a vaccine coverage of {share:g}": None
+        for share, most in zip(coverage, deception, strict=True)
     }
-    return f"The most deception that can be borne is {listed(list(ends))}."
+    return f"The largest share who can lie or keep silent without a loss of control is {listed(list(ends))}."
 
 
 def summary(record: Record) -> list[str]:
     table = record.tables["frontier"]
     rows = np.round(np.array(list(table.values()), float).T, 7).tolist()
+    if np.isnan(np.array(table["deception"], float)).all():
+        return []
     stride = -(-len(rows) // 12)
-    return columns(list(table), rows[::stride]) + [f"(of {len(rows)} points; the table has all)"] * (stride > 1)
+    return columns(list(table), rows[::stride]) + [f"The table 'frontier' has all {len(rows)} points."] * (stride > 1)
 
 
 def figures(record: Record) -> Iterator[tuple[str, Any]]:

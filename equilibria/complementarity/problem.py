@@ -16,6 +16,7 @@ from ...models.stated import Stated
 from ...models.typesetting.lines import Line, bounded, headed
 from ...ocp.solvers.catalogue import Solver
 
+SIGNS = "Each function is at least 0 at its variable's lower bound, at most 0 at the upper, and 0 between."
 MAX_VARIABLES = 2000
 _EMPTY: Frozen[str, float] = Frozen()
 FORMULATIONS = ("penalty", "fischer-burmeister", "scholtes")
@@ -126,11 +127,7 @@ class Problem(Stated):
             yield Line("minimise", [self.minimize.text])
         yield from headed("find" if self.minimize is None else "over", (condition(*p) for p in self.variables.items()))
         if self.conditions:
-            yield Line(
-                "",
-                (),
-                "Each function is at least 0 at its variable's lower bound, at most 0 at the upper, and 0 between.",
-            )
+            yield Line("", (), SIGNS)
         yield from headed("subject to", (Line("", [rule.text]) for rule in self.constraints))
         yield from headed("where", (Line("", [name, "=", f.text]) for name, f in self.definitions.items()))
 

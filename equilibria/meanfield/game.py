@@ -13,9 +13,9 @@ from ...models.bounds import Bounds
 from ...models.dynamics import plain_definitions
 from ...models.errors import InputError, choice, positive, table
 from ...models.expressions import Expression, Name, Node, reach
-from ...models.groups import UNBOUNDED, GroupedModel
+from ...models.groups import GroupedModel
 from ...models.model import Model
-from ...models.parameters import check_name
+from ...models.parameters import UNBOUNDED, check_name
 from ...models.stated import Stated
 from ...models.typesetting.formulas import LAST
 from ...models.typesetting.lines import Line, bounded, by_key, text_of

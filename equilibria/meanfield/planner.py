@@ -12,8 +12,8 @@ from ...models.errors import InputError, shown
 from ...models.expressions import ZERO, Call, Expression, Name
 from ...models.expressions.nodes import total
 from ...models.flattening import spread
-from ...models.groups import UNBOUNDED
 from ...models.integration.curves import Schedule
+from ...models.parameters import UNBOUNDED
 from ...models.progress import Stopwatch
 from ...models.results import Certificate, Check, Result, Table
 from .equilibrium import Equilibrium

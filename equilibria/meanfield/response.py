@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from ...models.compiled import column, compiled
-from ...models.groups import UNBOUNDED
+from ...models.parameters import UNBOUNDED
 
 _BISECTIONS = 36
 _ROUNDS = {True: 30, False: 10}  # over controls that interact, by whether all have closed forms

@@ -19,9 +19,9 @@ from ...models.dynamics import Dynamics
 from ...models.errors import InputError
 from ...models.expressions import Call, Expression, Name, Node, Number
 from ...models.frozen import Frozen
-from ...models.groups import UNBOUNDED
 from ...models.integration.breakpoints import breakpoints, merge
 from ...models.integration.curves import Schedule, spread
+from ...models.parameters import UNBOUNDED
 from ...models.structure import Structure
 from .game import Game
 from .response import best_response

@@ -31,6 +31,11 @@ def measures_in(formulas: Iterable[Expression]) -> dict[Call, Expression]:
     }
 
 
+def is_final(formula: Expression) -> bool:
+    """Whether it looks at the end of a run, and at no other time."""
+    return {measure.function for measure in measures_in([formula])} == {"final"}
+
+
 def integrands_in(formulas: Iterable[Expression]) -> list[Expression]:
     """What a simulation must integrate, if these formulas are to be `measured` on it."""
     return [inner for measure, inner in measures_in(formulas).items() if measure.function == "integral"]

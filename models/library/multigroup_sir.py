@@ -13,9 +13,9 @@ from math import inf
 from numpy.typing import ArrayLike
 
 from ..accepted import MatrixLike, ParameterLike
-from ..groups import UNBOUNDED, GroupedModel
+from ..groups import GroupedModel
 from ..model import Model
-from ..parameters import Parameter
+from ..parameters import UNBOUNDED, Parameter
 
 __all__ = ["multigroup_sir"]
 

@@ -77,9 +77,8 @@ def html_of(lines: Iterable[Line], start: float = 0.0) -> str:
     """A table with a row for each line."""
     cell, rows = '<td class="{}" style="text-align:left">{}</td>'.format, []
     for lead, parts, note in lines:
-        formula = (mathml(parts, start) if parts else "") + f' <span class="note">{html.escape(note)}</span>' * bool(
-            note
-        )
+        words = f' <span class="note">{html.escape(note)}</span>' * bool(note)
+        formula = mathml(parts, start) + words if parts else html.escape(note)
         rows.append(f"<tr>{cell('lead', html.escape(lead))}{cell('formula', formula)}</tr>")
     return f'<table class="lines">{"".join(rows)}</table>'
 

@@ -11,7 +11,7 @@ import numpy as np
 from ...models.compiled import Array
 from ...models.expressions import Constraint, Expression, Name, Number
 from ...models.integration.checks import sanity
-from ...models.integration.measures import measured
+from ...models.integration.measures import is_final, measured
 from ...models.integration.trajectory import Trajectory
 from ...models.progress import phase
 from ...models.results import Check
@@ -67,10 +67,11 @@ def try_out(reduction: Reduction, tolerance: float, policy: Policy) -> Trial:
             for rule in asked.path
         ]
         checks = []
-        found = [*worst, *((value, trajectory.stop) for value in ends)]
+        times = (trajectory.stop if is_final(rule.excess) else None for rule in asked.constraints)
+        found = [*worst, *zip(ends, times, strict=True)]
         for rule, (excess, time) in zip((*asked.path, *asked.constraints), found, strict=True):
             off = float(np.abs(excess) if rule.equality else np.maximum(excess, 0))
-            detail = "" if off == 0 else f"off by {off:.3g} at t = {time:.6g}"
+            detail = "" if off == 0 else f"off by {off:.3g}" + ("" if time is None else f" at t = {time:.6g}")
             checks.append(
                 Check(rule.text, off / (sizes.get(rule.text) or _size_of_bound(rule, trajectory)), VIOLATION, detail)
             )

@@ -20,7 +20,7 @@ from ...models.model import Model
 from ...models.parameters import check_name
 from ...models.stated import Stated
 from ...models.typesetting.lines import Line
-from ..uncertainty.laws import Uncertainty, names_of
+from ..uncertainty.laws import Uncertainty
 from ..uncertainty.risks import is_risk
 from .by_group import choices_by_group
 from .wording import lines_of
@@ -257,8 +257,7 @@ class Problem(Stated):
 
     @property
     def _free_names(self) -> Collection[str]:
-        laws = self.uncertainty._laws if self.uncertainty is not None else ()
-        return [*self.controls, *self.design, *(name for law in laws for name in names_of(law))]
+        return [*self.controls, *self.design, *(self.uncertainty._names if self.uncertainty is not None else ())]
 
     def _check_objective(self) -> None:
         costs = [cost for cost in (self.running_cost, self.terminal_cost) if cost.tree != ZERO]

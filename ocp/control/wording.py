@@ -34,7 +34,7 @@ def lines_of(problem: Problem) -> Iterator[Line]:
     if not problem.free:
         yield Line("until", [LAST, "=", text_of(problem.start + problem.horizon)])
     if problem.uncertainty is not None:
-        yield from headed("not knowing", _laws(problem.uncertainty))
+        yield from law_lines(problem.uncertainty)
     if problem.reveal is not None:
         yield Line("known from", ["t", "=", text_of(problem.reveal)])
 
@@ -74,6 +74,10 @@ def _rules(problem: Problem) -> Iterator[Line]:
     yield from (Line("", [rule.text], "at all times") for rule in problem.path)
     yield from (measured(rule, measure) for measure in ("final", "integral") for rule in getattr(problem, measure))
     yield from (Line("", [rule.text]) for rule in problem.constraints.own)
+
+
+def law_lines(uncertainty: Uncertainty) -> Iterator[Line]:
+    return headed("not knowing", _laws(uncertainty))
 
 
 def _laws(uncertainty: Uncertainty) -> Iterator[Line]:

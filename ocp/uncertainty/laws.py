@@ -146,8 +146,13 @@ class Uncertainty:
             raise InputError(f"uncertainty.{name}", "it has a law under uncertainty.names too.")
         return cls(given | dict(names), file=file, fit=fit or None)
 
+    @property
+    def _names(self) -> list[str]:
+        """Those that have a law or a column of the file."""
+        return [name for law in self._laws for name in names_of(law)]
+
     def __repr__(self) -> str:
-        names = [name for law in self._laws for name in names_of(law)] + ["a fit's estimates"] * bool(self._posterior)
+        names = self._names + ["a fit's estimates"] * bool(self._posterior)
         return f"<Uncertainty in {', '.join(names)}>"
 
 

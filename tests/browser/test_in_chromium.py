@@ -42,6 +42,10 @@ def test_the_page_fits_the_window_and_shows_its_mathematics_and_figures(browser,
     top, bottom = value("[...document.querySelector('mfrac').children].map(part => part.getBoundingClientRect())")
     assert top["bottom"] <= bottom["top"]
     assert value("document.querySelector('svg rect').getBoundingClientRect().width") > 25
+    meanings = value(
+        "[...document.querySelectorAll('.noted td:last-child')].map(td => td.getBoundingClientRect().right)"
+    )
+    assert meanings and max(meanings) <= width
     assert min(value("[...document.images].map(image => image.naturalWidth)")) > 400
 
 

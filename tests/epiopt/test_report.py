@@ -4,6 +4,7 @@ import re
 import pytest
 
 import epiopt
+from epiopt.models.typesetting.lines import Line, mathml
 from epiopt.output.terminal import answer
 
 HOSTILE = "<script>alert(1)</script> $x$ {{ 7*7 }}"
@@ -53,3 +54,66 @@ def test_a_fit_to_dated_data_and_what_follows_it_are_drawn_against_dates(tmp_pat
 def test_every_task_says_its_answer_even_from_a_file_of_the_first_format(task, root):
     sentence = answer(epiopt.load(root / "tests" / "released" / f"{task}.json"))
     assert re.fullmatch(r"[A-Z].*\d.*\.", sentence)
+
+
+def described(record, kind):
+    return {row[0]: row[1:] for row in record.statement["model"][kind]}
+
+
+@pytest.mark.parametrize("name", ["sne", "mixing", "receiver", "signaling", "sir-outbreak"])
+def test_a_task_without_a_problem_object_states_its_problem_in_formulas_that_can_be_set(name):
+    lines = [Line(*line) for line in epiopt.run(name).statement["problem"]]
+    assert lines and not any(f"<mtext>{part}<" in mathml([part]) for line in lines for part in line.parts)
+
+
+def test_a_run_that_ends_without_any_result_still_states_its_model():
+    question = {
+        "task": "simulate",
+        "model": {"equations": {"x": "x^2"}},
+        "initial": {"x": 1},
+        "problem": {"horizon": 3},
+    }
+    record = epiopt.run(question, strict=False)
+    assert record.status == "unsolved" and described(record, "initial")["x"][0] == "1"
+
+
+@pytest.mark.parametrize("method", ["multiple-shooting", "reduced-space"])
+def test_a_broken_constraint_on_the_whole_run_is_given_no_time(method):
+    changes = {"problem.path": [], "problem.constraints": ["integral(I) <= 0.1"], "problem.controls.v": [0, 0.1]}
+    record = epiopt.run(outbreak(method={"name": method, "starts": 1}), changes, strict=False)
+    (failed,) = (check for check in record.certificate["checks"] if check["name"] == "integral(I) <= 0.1")
+    assert re.fullmatch(r"off by [\d.]+", failed["detail"])
+
+
+def test_meanings_and_units_reach_the_report_even_of_a_name_that_only_the_problem_has():
+    changes = {"model.labels.c": "price", "model.units.c": "EUR", "model.units.beta": "1/day", "parameters.c": 2}
+    record = epiopt.run(outbreak(), changes | {"problem.running_cost": "c*v^2"})
+    rows = described(record, "parameters")
+    assert (rows["c"], rows["beta"]) == (["2", "EUR", "price"], ["0.4", "1/day", HOSTILE])
+    assert rows["v"][0] == "see the problem"
+    for key in ("model.labels.betta", "model.units.betta"):
+        with pytest.raises(epiopt.InputError, match="beta") as caught:
+            epiopt.run(outbreak(), {key: "x"})
+        assert caught.value.key == key
+
+
+def test_a_report_on_groups_has_their_contacts_and_no_value_for_what_each_chooses():
+    model = {"groups": ["a", "b"], "population": [1, 3], "contacts": [[2, 3], [1, 4]], "mixing": {"Z": "I"}}
+    model |= {"rates": {"S -> I": "0.08*(1 - v)*Z", "I -> R": 0.2}, "labels": {"Z": "met"}}
+    problem = {"horizon": 20, "windows": 1, "controls": {"v": {"min": 0, "max": 1, "by_group": True}}}
+    problem |= {"minimize": "integral(mean(c*v^2 + I))"}
+    record = epiopt.run(outbreak(model=model, problem=problem, parameters={"v": 0.3, "c": [10, 0.1]}))
+    assert record.statement["model"]["contacts"] == [["a", "0.25", "2", "3"], ["b", "0.75", "1", "4"]]
+    assert described(record, "parameters")["v"][0] == "see the problem"
+    assert answer(record).endswith("At the start v is highest in b, and on average too.")
+
+
+def test_a_fit_shows_no_stale_start_for_the_compartment_that_takes_the_remainder():
+    record = epiopt.run("fit-outbreak")
+    assert [row[0] for row in described(record, "initial").values()] == ["the remainder", "see the problem", "0"]
+    assert "84 (2024-03-24)" in repr(record)
+
+
+def test_a_state_that_only_levels_off_is_not_said_to_peak():
+    sentence = answer(epiopt.run({"task": "simulate", "model": {"name": "sis"}, "problem": {"horizon": 5000}}))
+    assert "peaks" not in sentence

@@ -13,6 +13,7 @@ from ....models.expressions import Constraint, Expression, Name, Number
 from ....models.groups import GroupedModel
 from ....models.integration.checks import sanity
 from ....models.integration.curves import spread
+from ....models.integration.measures import is_final
 from ....models.integration.trajectory import Trajectory
 from ....models.progress import phase
 from ....models.results import Check
@@ -60,7 +61,8 @@ def examine(program: Shooting, run: Run, size: float, tolerance: float, policy: 
             checks[rule.text] = _check(rule, excess, when, sizes[0][part], groups)
         for rule, part in zip(formulas.ends, formulas.rows, strict=True):
             excess = np.array([np.abs(ends[part]) if rule.equality else ends[part]])
-            checks[rule.text] = _check(rule, excess, np.full_like(excess, mesh[-1]), sizes[1][part], groups)
+            end = np.full_like(excess, mesh[-1]) if is_final(rule.excess) else None
+            checks[rule.text] = _check(rule, excess, end, sizes[1][part], groups)
         ordered = tuple(checks[rule.text] for rule in (*asked.path, *asked.constraints))
         others = (admissible(asked, policy, program.control_sizes), *sanity(trajectory, VIOLATION))
         scales = Scales(
@@ -101,12 +103,13 @@ def _measures(formulas: Formulas, trajectory: Trajectory, peaks: Array) -> Array
     return values
 
 
-def _check(rule: Constraint, excess: Array, times: Array, sizes: Array, groups: tuple[str, ...]) -> Check:
-    """The worst of (stretches, groups), each group by its own size."""
+def _check(rule: Constraint, excess: Array, times: Array | None, sizes: Array, groups: tuple[str, ...]) -> Check:
+    """The worst of (stretches, groups), each group by its own size. A constraint on the whole run has no `times`."""
     scaled = np.maximum(excess, 0) / sizes
     worst = np.unravel_index(np.argmax(scaled), scaled.shape)
     where = f" in {groups[worst[1]]}" if len(sizes) > 1 else ""
-    detail = "" if scaled[worst] == 0 else f"off by {excess[worst]:.3g}{where} at t = {times[worst]:.6g}"
+    when = "" if times is None else f" at t = {times[worst]:.6g}"
+    detail = "" if scaled[worst] == 0 else f"off by {excess[worst]:.3g}{where}{when}"
     return Check(rule.text, float(scaled[worst]), VIOLATION, detail)
 
 

@@ -39,6 +39,7 @@ class Bolza:
     terms: Terms
     knots: tuple[float, ...] = ()  # the ends of its phases, once it has been cut into any
     boxes: Array | None = None  # (phases, 2, controls): the bounds that keep the controls on their sides there
+    logarithms: tuple[str, ...] = ()  # states that a reduction has made the logarithm of an amount
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict)  # what its near copies need not find again
 
     @property
@@ -74,6 +75,20 @@ class Bolza:
         surfaces = surfaces_in(self.system.symbols, self.terms.formulas, moving | steered)
         held = any(steered.isdisjoint((*s[0].names, *s[1].names)) or self.fee(s) for s in surfaces)
         return not self.knots and (held or any(event.when for event in structure.events))
+
+    @functools.cached_property
+    def logarithmic(self) -> Array:
+        """Which states a change of units shifts and does not scale. Their size is how far they move, at least 1."""
+        symbols = self.system.symbols
+        pairs = zip(symbols.states, symbols.coordinates, strict=True)
+        return np.array([bool(kind) or name in self.logarithms for name, kind in pairs], bool)
+
+    def sizes(self, states: Array) -> Array:
+        """The size of each state over these points (points, states)."""
+        values = np.ascontiguousarray(states.T)  # numpy is slow to reduce across a short last axis.
+        values = np.where(np.isfinite(values), values, np.nan)
+        low, high = np.nan_to_num([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)])
+        return np.where(self.logarithmic, np.maximum(high - low, 1), np.maximum(high, -low))
 
     def box(self, mesh: Array) -> tuple[Array, Array]:
         """The controls' bounds on each interval of a mesh, to go with their coefficients."""

@@ -19,6 +19,7 @@ from .following import follow
 from .normal_form import NormalForm
 from .plan import Plan, Policy, Scales, window_of
 from .reductions import Reduction
+from .reductions.measures import as_path
 from .simulation import simulate
 from .transcriptions.scaling import scales_of
 
@@ -80,7 +81,8 @@ def try_out(reduction: Reduction, tolerance: float, policy: Policy) -> Trial:
 
 
 def _size_of_bound(rule: Constraint, trajectory: Trajectory) -> float:
-    """The scale of a bound on a state: the smaller of its two sides, unless that is zero."""
+    """The scale of a bound on a state, or on its peak: the smaller of its two sides, unless that is zero."""
+    rule = as_path(rule) or rule
     sides = np.abs(trajectory.scan([rule.left, rule.right], 3)[1]).max(axis=(0, 1))
     return float(max(sides.min(), 1e-4 * sides.max()) if sides.all() else sides.max() or 1.0)
 

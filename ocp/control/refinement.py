@@ -20,18 +20,20 @@ from .methods import Method, MultipleShooting
 from .plan import Iterate, Plan
 from .reductions import Reduction
 from .simulation import path_excess
+from .switches import JUMP, with_switches_moved
 from .transcriptions.direct import rule_of
-from .transcriptions.gap import amplification, gap_of
+from .transcriptions.gap import Gap, amplification, gap_of
 from .transcriptions.mesh import MAX_SUBSTEPS, substeps_for
 from .transcriptions.scaling import lend_scales
 
 MAX_ROUNDS = 16
 _BACK_OFFS = 2
+_WIDEST = 1e-2  # of its scale: a constraint that is broken by more is not missed for want of accuracy
 _FEW = 0.02
 _UNSTABLE = 1e10  # an amplification under which the solver's own tolerance is enough to lose the path
 _UNMOVED = 1e-3  # of a miss: errors a third as large or less would move it far more, were they its cause
 _SHARPENING, _SHARPEST = 8, 1e-6
-_JUMP = 0.2  # of its scale: a control that changes so much across an interval is taken to jump in it
+_SLIDES = 4  # each moves a jump at most halfway to its neighbours
 _AROUND = np.arange(-3, 4) / 32  # of an interval; a jump that is misplaced by more takes another round
 _COARSE = 4  # times the tolerance: a loss from a jump that equal parts would not mend in one round
 _SCAN = np.linspace(0, 1, 41)
@@ -69,7 +71,8 @@ class Refinement:
         # Few of them reach a constraint, so they alone call for a finer mesh only once a simulation has missed.
         self.state_target = self._precaution = np.inf
         self.cost_target = self.tolerance / 4
-        self._backed_off = 0
+        self._backed_off = self._slides = 0
+        self._failed: Plan | None = None  # the last plan on which the solver gave up
         self._miss = 0.0  # of the last simulation, in the scales of its iterate
         self.share = 1.0  # of the gap that is thought to be a true loss
         self.history: list[tuple[float, float, int]] = []  # cost, gap and switches of each round
@@ -80,7 +83,8 @@ class Refinement:
         self._precaution = VIOLATION if system.constrains_states or system.integrals else np.inf
         self._refuse_unstable(iterate)
         while True:
-            shape, trial = self._shape_errors(iterate), None
+            iterate, gap = self._slid(iterate)
+            shape, trial = self._shape_errors(iterate, gap), None
             error = float(shape.sum() + abs(iterate.cost_errors.sum()) / iterate.scales.cost)
             error += _price_of(iterate, iterate.plan.margins) + (blur := rounding_error(self.method, iterate))
             progress(f"{iterate.plan.policy.intervals} intervals: cost {iterate.cost:.8g}, estimated error {error:.1e}")
@@ -106,7 +110,12 @@ class Refinement:
             else:
                 self.shortfall = Shortfall(Stop.SOLVER, "the solver did not converge on the next finer mesh")
         shortfall = self.shortfall or Shortfall(Stop.LIMIT, "the mesh was not refined further")
-        return Refined(iterate, trial or self._try_out(iterate), error, rounds, shortfall)
+        trial = trial or self._try_out(iterate)
+        if self.method.refine and not trial.feasible:
+            paid = _price_of(iterate, iterate.plan.margins)
+            iterate, trial = self._kept_within(iterate, trial)
+            error += _price_of(iterate, iterate.plan.margins) - paid
+        return Refined(iterate, trial, error, rounds, shortfall)
 
     def _refuse_unstable(self, iterate: Iterate) -> None:
         if (growth := amplification(iterate, _UNSTABLE)) > _UNSTABLE and self._try(iterate)[1] > 1 / self.tolerance:
@@ -125,6 +134,8 @@ class Refinement:
 
     def _solve(self, plan: Plan, before: Iterate) -> Iterate | None:
         system = plan.form.system
+        if self._failed and _alike(plan, self._failed):
+            return None
         lend_scales(plan, before.scales)
         for mode in ("near", "cold") if system.affine else ("near", "cautious"):
             iterate = local_solve(self.method, plan, mode, iterations=300 if system.smooth else 60, settled=True)
@@ -132,7 +143,24 @@ class Refinement:
                 plan.form.terms.constraints or iterate.cost <= before.cost + 0.01 * before.scales.cost
             ):
                 return iterate
+        self._failed = plan
         return None
+
+    def _kept_within(self, iterate: Iterate, trial: Trial) -> tuple[Iterate, Trial]:
+        """Where no mesh could be had that keeps to a path constraint, a margin does, whatever it costs."""
+        system, rules = iterate.plan.form.system, iterate.plan.form.terms.path
+        for _ in range(_BACK_OFFS):
+            excess = {check.name: check.value for check in trial.constraints if not check.passed}
+            wanted = np.array([excess.get(rule.text, 0.0) for rule in rules]) * ~system.equality[: system.paths]
+            if not 0 < wanted.max(initial=0) < _WIDEST:
+                break
+            backed = self._solve(
+                dataclasses.replace(iterate.plan, margins=iterate.plan.margins + 1.5 * wanted), iterate
+            )
+            if not (backed and (again := self._try(backed)[0])):
+                break
+            iterate, trial = backed, again
+        return iterate, trial
 
     def _try_out(self, iterate: Iterate) -> Trial:
         return try_out(self.reduction, self.tolerance, self.reduction.recover(iterate.plan.form, iterate.plan.policy))
@@ -168,12 +196,26 @@ class Refinement:
         sizes = np.concatenate([scales.states, [np.inf], scales.constraints[system.paths + system.finals :]])
         return np.nan_to_num(np.abs(iterate.errors / sizes).max(axis=1), nan=1e3, posinf=1e3)
 
-    def _shape_errors(self, iterate: Iterate) -> Array:
+    def _slid(self, iterate: Iterate) -> tuple[Iterate, Gap | None]:
+        """The iterate and its gap, once jumps that are caught on the mesh have moved. Windows leave no gap."""
+        form = iterate.plan.form
+        if form.windows or not form.controls:
+            return iterate, None
+        gap = gap_of(iterate)
+        movable = self.method.refine and np.isinf(form.controls.each("rate")).all()
+        while movable and self._slides < _SLIDES and gap.distant.sum() > self.tolerance / 4 * iterate.scales.cost:
+            self._slides += 1
+            if (moved := with_switches_moved(self.method, iterate)) is iterate:
+                break
+            iterate, gap = moved, gap_of(moved)
+        return iterate, gap
+
+    def _shape_errors(self, iterate: Iterate, gap: Gap | None) -> Array:
         """What each interval loses because its control is a polynomial, relative to the objective."""
         policy = iterate.plan.policy
-        if iterate.plan.form.windows or not iterate.plan.form.controls:
+        if gap is None:
             return np.zeros(policy.intervals)
-        whole, distant, dual = (part / iterate.scales.cost for part in gap_of(iterate))
+        whole, distant, dual = (part / iterate.scales.cost for part in gap)
         if self.method.bound:
             whole = whole + dual
         total = whole.sum()
@@ -284,9 +326,15 @@ def _cuts_for_jumps(iterate: Iterate, wanting: Array) -> Array:
     policy = iterate.plan.policy
     means = np.pad(policy.coefficients.mean(axis=1), ((1, 1), (0, 0)), mode="edge")
     before, here, after = means[:-2], means[1:-1], means[2:]
-    k, control = np.nonzero(wanting[:, None] & (np.abs(after - before) > _JUMP * iterate.scales.controls))
+    k, control = np.nonzero(wanting[:, None] & (np.abs(after - before) > JUMP * iterate.scales.controls))
     places = (after - here)[k, control, None] / (after - before)[k, control, None] + _AROUND
     return (policy.mesh[k, None] + np.diff(policy.mesh)[k, None] * places)[(places > 0.01) & (places < 0.99)]
+
+
+def _alike(one: Plan, other: Plan) -> bool:
+    """Whether two plans that were made from one iterate pose the same program."""
+    pairs = (one.policy.mesh, other.policy.mesh), (one.margins, other.margins), (one.width, other.width)
+    return one.path is other.path and one.substeps == other.substeps and all(np.array_equal(*pair) for pair in pairs)
 
 
 def _price_of(iterate: Iterate, margins: Any) -> float:

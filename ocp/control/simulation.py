@@ -82,7 +82,7 @@ def _steps_under(form: Bolza, policy: Policy, least: int, times: Array) -> int:
     while steps <= _STIFF:
         fine = march(form.system, policy, steps // 8, first, form.p)[0](times)
         with np.errstate(invalid="ignore", over="ignore"):
-            apart, sizes = np.abs(fine - coarse) - 1e-12, np.abs(fine).max(axis=0)
+            apart, sizes = np.abs(fine - coarse) - 1e-12, form.sizes(fine)
         if np.isfinite(fine).all() and (apart <= _ROUGH * sizes).all():
             return steps
         # A model that blows up or is undefined under an extreme control says nothing about the step.

@@ -97,4 +97,6 @@ def _as_size_and_shares(form: Bolza, names: list[str]) -> Bolza:
         ranges=dict(model.ranges) | {size.name: (_DEEPEST, np.inf)} | {s.name: (-0.1, 1.1) for s in shares.values()},
     )
     start = {size.name: float(np.log(amount))} | {share.name: first[name] / amount for name, share in shares.items()}
-    return dataclasses.replace(form, model=model.with_states(equations, start))
+    return dataclasses.replace(
+        form, model=model.with_states(equations, start), logarithms=(*form.logarithms, size.name)
+    )

@@ -35,6 +35,8 @@ _EXPLODED = 1e6
 _HARD = 512  # steps, beyond which extreme controls drive a model too hard to start from
 _BUDGET = 1e6  # variables times iterations, a few seconds, after which no further start is begun
 _PATIENCE = 400  # iterations from a cold start
+_APART = 0.2  # of a control's span, between constant starts
+_STRETCHES = np.array([1 / 9, 1 / 3, 3])  # of a free horizon's guess, which is seldom further off
 _STAGES = (48, 96, 192)
 
 
@@ -217,7 +219,8 @@ class Search:
             len(usable) < 3 or steps_needed(form) > _HARD or rate(self.constants[0], self.scales).violation > 1
         ):
             usable = self._milder(usable)
-        yield from usable[:count]
+        yield from usable[:1]
+        yield from (self._timed(plan) if plan.simulated else plan for plan in usable[1:count])
         rng, pool = np.random.default_rng(self.method.seed), []
         periods = form.windows or self._intervals
         for _ in range(count - len(usable)):
@@ -247,7 +250,19 @@ class Search:
         costs = [abs(rating.cost) for rating in ratings.values() if np.isfinite(rating.cost)]
         usual = (statistics.median(costs) if costs else 0) or scales.cost
         plans.sort(key=lambda plan: ratings[plan].cost / usual + 10 * ratings[plan].violation)
-        return [*[straight(plans[0])] * bool(self.form.system.finals and ratings[plans[0]].violation > 1), *plans[:3]]
+        # Neighbours would agree, and so end the search.
+        chosen, apart = plans[:1], _APART * np.ptp(self.form.controls.span, axis=0)
+        for plan in plans[1:]:
+            if all((np.abs(_level(plan) - _level(other)) > apart).any() for other in chosen):
+                chosen.append(plan)
+        return [*[straight(plans[0])] * bool(self.form.system.finals and ratings[plans[0]].violation > 1), *chosen[:3]]
+
+    def _timed(self, plan: Plan) -> Plan:
+        """A constant policy under a free horizon, ended when that serves it best."""
+        start, horizons = self.form.start, self.reduction.asked.horizons
+        others = set(np.clip(horizons.start * _STRETCHES, horizons.min, horizons.max).tolist()) - {horizons.start}
+        policies = (Policy.constant(start + np.array([0, horizon]), _level(plan)) for horizon in sorted(others))
+        return min([plan, *(start_from(self.reduction, self.method, policy) for policy in policies)], key=self._merit)
 
     def _screened(self, count: int) -> Iterator[Plan]:
         """The best of many designs, no two alike, and the user's own: a cost may be flat in most of a range."""
@@ -356,6 +371,11 @@ def _is_bang_bang(plan: Plan) -> bool:
         return False
     room = np.minimum(values - form.controls.low, form.controls.high - values) / np.ptp(form.controls.span, axis=0)
     return plan.policy.switches() >= 2 and bool(np.average(room < 1e-3, 0, np.diff(plan.policy.mesh)).min() > 0.7)
+
+
+def _level(plan: Plan) -> Array:
+    """The controls of a constant policy."""
+    return plan.policy.coefficients[0, 0]
 
 
 def _followed(plan: Plan) -> bool:

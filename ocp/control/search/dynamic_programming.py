@@ -38,26 +38,31 @@ def suits(form: Bolza) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Even points along the `states` that matter, each on a linear, "log" or "logit" axis; others stay at `rest`."""
+    """Even points along the `states` that matter, each on a linear, "log" or "logit" axis; others stay at `rest`.
+
+    A logit is of the state's share of its `whole`.
+    """
 
     states: Any
     kinds: tuple[str, ...]
+    whole: Array
     low: Array
     high: Array
     shape: tuple[int, ...]
     rest: Array
 
     @classmethod
-    def around(cls, samples: Array, states: Any, shape: tuple[int, ...], grows: Any) -> Grid:
+    def around(cls, samples: Array, states: Any, shape: tuple[int, ...], grows: Any, whole: Array) -> Grid:
         """The box around the samples. Only a state that `grows` from itself, as an infection does, gets a log axis."""
-        kinds = []
-        for values, growing in zip(samples[:, states].T, grows[states], strict=True):
+        kinds, shares = [], samples[:, states] / whole[states]
+        for values, growing in zip(shares.T, grows[states], strict=True):
             spans_decades = growing and values.min() > 0 and values.max() > 10 * values.min()
             kinds.append("" if not spans_decades else "logit" if values.max() < 1 else "log")
-        placed = _warp(samples[:, states], kinds)
+        placed = _warp(shares, kinds)
         low, high = placed.min(axis=0), placed.max(axis=0)
         low = np.where(np.array(kinds) != "", np.maximum(low, high - 25), low)
-        return cls(states, tuple(kinds), low, np.maximum(high, low + 1e-9 * (1 + np.abs(low))), shape, samples[0])
+        high = np.maximum(high, low + 1e-9 * (1 + np.abs(low)))
+        return cls(states, tuple(kinds), whole[states], low, high, shape, samples[0])
 
     def nodes(self) -> Array:
         axes = [np.linspace(*ends) for ends in zip(self.low, self.high, self.shape, strict=True)]
@@ -65,12 +70,13 @@ class Grid:
         nodes = np.tile(self.rest, (int(np.prod(self.shape)), 1))
         for state, kind, values in zip(self.states, self.kinds, np.meshgrid(*axes, indexing="ij"), strict=True):
             nodes[:, state] = undo[kind](values.ravel())
+        nodes[:, self.states] *= self.whole
         return nodes
 
     def corners(self, z: Array) -> tuple[Any, Array]:
         """The nodes around each point and their multilinear weights. Beyond the box, the nearest face serves."""
         shape = np.array(self.shape)
-        place = (np.nan_to_num(_warp(z[..., self.states], self.kinds)) - self.low) / (self.high - self.low)
+        place = (np.nan_to_num(_warp(z[..., self.states] / self.whole, self.kinds)) - self.low) / (self.high - self.low)
         place = np.clip(place, 0, 1) * (shape - 1)
         cell = np.minimum(place.astype(int), shape - 2)
         index, weight = np.zeros((1, *z.shape[:-1]), int), np.ones((1, *z.shape[:-1]))
@@ -112,7 +118,9 @@ class Planner:
         form = self.form
         at_zero = self.system.values(self.edges[0], 0 * form.first(), form.controls.each("start"), form.p)[0]
         grows = np.nan_to_num(at_zero) == 0
-        pilot = Grid.around(self.samples, states, (5 if len(states) < 4 else 4,) * len(states), grows)
+        kin = np.isin(form.model.states, form.model.compartments) & ~form.logarithmic
+        whole = np.where(kin, form.first()[kin].sum() or 1.0, 1.0)
+        pilot = Grid.around(self.samples, states, (5 if len(states) < 4 else 4,) * len(states), grows, whole)
         bends = self._bends(pilot, self._values(pilot, self._levels(32)))
         levels = self._levels(96)
         affordable = max(_STEPS / (len(levels) * self.substeps * len(self.sampled)), 3.0 ** len(states))

@@ -287,6 +287,12 @@ class Transcription:
         gradient = self.program.sensitivity(outcome.x, iterate.parameters, outcome.row_multipliers)
         return gradient[self.stage.given[block]] / iterate.parameters[self.stage.given["weight"]]
 
+    def mesh_sensitivity(self, iterate: Iterate) -> Array:
+        """The optimal cost's derivative with respect to each inner point of the mesh."""
+        outcome, parameters = iterate.outcome, iterate.parameters
+        gradient = self.program.sensitivity(outcome.x, parameters, outcome.row_multipliers)[-self.intervals - 1 :]
+        return gradient / (parameters[self.stage.given["weight"]] * iterate.plan.policy.horizon)
+
     def _weight(self, scales: Scales) -> float:
         """Makes each interval's cost about 1, so that the solver's tolerance means the same on any mesh."""
         return self.intervals / scales.cost

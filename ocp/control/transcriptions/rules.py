@@ -17,6 +17,8 @@ from ..plan import CHECKS, Policy, bernstein
 from ..stepping import march, runge_kutta
 from ..system import System
 
+_PIECES = 32  # of an interval with a kink in it: its quadrature is then a hundred times as exact as the program's
+
 
 class Crossing(NamedTuple):
     end: Any  # the state at the end
@@ -132,7 +134,28 @@ class Collocating:
                 for rule, states in ((finer, exact), (own, values))
             ]
             errors = np.concatenate([exact[:, -1] - own.basis([1.0])[0] @ values, gains[0] - gains[1]], axis=1)
-            return finer.curve(policy.mesh, exact), errors
+            path = finer.curve(policy.mesh, exact)
+            if system.kinks:
+                errors += _missed_at_kinks(system, policy, path, finer, p)
+            return path, errors
+
+
+def _missed_at_kinks(system: System, policy: Policy, path: Curve, rule: Scheme, p: Array) -> Array:
+    """What a rule's quadrature of the flow misses where the path crosses a kink, perhaps between all its points."""
+
+    def along(places: Array, intervals: Any = slice(None)) -> list[Array]:
+        values = spread(policy.mesh, inside(places))[..., None], path.on(policy.mesh, places), policy.at(places)
+        return [*(value[intervals] for value in values), p]
+
+    gaps = system.gaps(*along(np.linspace(0, 1, _PIECES + 1)))[0][..., : system.kinked["flow"].count]
+    crossed = ((gaps.min(axis=1) < 0) & (gaps.max(axis=1) > 0)).any(axis=1)
+    missed = np.zeros((policy.intervals, system.flow.numel()))
+    if crossed.any():
+        gauss = scheme("gauss", 2)
+        places = spread(np.linspace(0, 1, _PIECES + 1), gauss.points).ravel()
+        close = system.values(*along(places, crossed))[0].mean(axis=1)
+        missed[crossed] = close - rule.weights @ system.values(*along(rule.points, crossed))[0]
+    return np.diff(policy.mesh)[:, None] * missed
 
 
 @compiled

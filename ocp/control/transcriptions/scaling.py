@@ -27,7 +27,7 @@ def lend_scales(plan: Plan, scales: Scales) -> None:
 def sizes_of_states(plan: Plan) -> Array:
     """The largest size of each state along the plan, with a floor; zero for one that it leaves empty."""
     form, system = plan.form, plan.form.system
-    states = _largest(survey(plan).arguments[1])
+    states = form.sizes(survey(plan).arguments[1].reshape(-1, system.states))
     compartments = set(form.model.compartments)
     kin, empty = np.array([name in compartments for name in system.symbols.states], bool), states == 0
     # A compartment that this plan never fills, as the vaccinated under no vaccination, may yet hold everybody.
@@ -42,7 +42,7 @@ def _measured(plan: Plan) -> Scales:
     form, system, policy, seen = plan.form, plan.form.system, plan.policy, survey(plan)
     arguments, states = seen.arguments, sizes_of_states(plan)
     idle = states == 0
-    states = np.where((states > 1e-12) & (np.array(system.symbols.coordinates) == ""), states, np.maximum(states, 1))
+    states = np.where(states > 1e-12, states, 1)
     low, high = form.controls.low, form.controls.high
     ends = np.abs(_finite(np.array([low, high]))).max(axis=0)
     controls = np.where(np.isfinite(high - low), ends, np.maximum(ends, _largest(arguments[2])))

@@ -74,6 +74,8 @@ def integrate(
             breaks.append(np.append(left + cuts[1:-1], right))
             pieces.append(values)
             current = values[-1, -1].copy()
+            # A state may come to rest at the end of every segment, and what is left of it there is not its size.
+            stepper.size = np.maximum(stepper.size, np.abs(values).max(axis=(0, 1)))
     path = Curve(np.concatenate(breaks), FIT @ np.concatenate(pieces))
     log = switching.log if switching else Log()
     return Trajectory(model, symbols.coordinates, path, curves, symbols.encode(state), current, tuple(integrands), log)

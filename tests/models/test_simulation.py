@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 from epiopt import InputError, SolveError, models
 from epiopt.models import Model, simulate
+from epiopt.models.expressions import Expression
+from epiopt.models.integration.adaptive import integrate
 from epiopt.models.integration.checks import agreement
 
 
@@ -87,3 +89,10 @@ def test_bad_models_are_refused(make, words):
 def test_a_simulation_pickles():
     run = simulate(models.sir(), 10)
     assert pickle.loads(pickle.dumps(run)).sample("S*I", 5) == run.sample("S*I", 5)
+
+
+def test_a_state_that_rests_at_every_break_keeps_the_size_of_its_swings():
+    goal = {"t": [0, 0.5, 1], "values": [1, 2, 3], "interpolation": "hold"}
+    spring = Model({"y": "v", "v": "40000*(u - y) - 100*v"}, parameters={"u": goal}, initial={"y": 0, "v": 0})
+    path = integrate(spring, 1.5, tolerance=1e-10, steps=30_000)
+    assert path.evaluate([Expression.read("y", "y")], 1.5) == pytest.approx(3, rel=1e-8)

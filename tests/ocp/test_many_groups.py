@@ -174,6 +174,29 @@ def test_no_feasible_policy_and_a_stiff_model_are_told():
     assert "stiff" in ocp.solve(problem, REDUCED, strict=False).message
 
 
+def actuator(rate, **more):
+    """The start u = 0 leaves the fast state y at rest."""
+    model = models.Model({"x": "y - 0.2*x", "y": f"({rate})*(u - y)"}, initial={"x": 1, "y": 0})
+    return ocp.Problem(
+        model, **{"controls": {"u": (-10, 10)}, "running_cost": "x^2 + u^2"} | more, horizon=5, windows=5
+    )
+
+
+@pytest.mark.parametrize("rate", ["200", "1 + 200*(t > 2)", "1 + 300*(t > 1)*(t < 1.3)"])
+def test_a_fast_mode_at_rest_does_not_spoil_the_slopes(rate):
+    found = ocp.solve(actuator(rate), REDUCED)
+    assert found.optimality == "local"
+    assert found.objective == pytest.approx(
+        ocp.solve(actuator(rate), ocp.Collocation(search="local")).objective, rel=1e-4
+    )
+
+
+def test_a_model_that_turns_stiff_later_is_told_so():
+    found = ocp.solve(actuator("1 + 1e5*(t > 2)"), REDUCED, strict=False)
+    assert found.status == "unsolved"
+    assert "stiff" in found.message
+
+
 def test_the_steps_shorten_when_a_policy_outruns_them():
     model = models.Model({"x": "1 - u*x"}, initial={"x": 0})
     problem = ocp.Problem(model, controls={"u": (0, 30)}, horizon=10, windows=2, running_cost="x")

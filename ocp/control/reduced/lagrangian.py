@@ -13,6 +13,7 @@ from ....models.compiled import Array
 from ....models.progress import count_iterations, progress
 from .first_order import gap
 from .shooting import Run, Shooting
+from .stability import Stiff, is_unstable
 
 ROUND = 100  # iterations between updates of the multipliers
 _SHORT_ROUNDS = 8  # the first ones, of half the length: the multipliers are too far off for more to pay
@@ -84,8 +85,10 @@ class Descent:
         self.multipliers, self.size = self.multipliers * self.size / size, size
 
     def round(self, budget: Budget) -> None:
-        """Minimise for a while, and then update the multipliers and the penalty."""
-        while self._lost(run := self._minimised(budget)) and not budget.spent:
+        """Minimise for a while, and then update the multipliers and the penalty. Raises `Stiff`."""
+        while (self._lost(run := self._minimised(budget)) or is_unstable(self.program, run)) and not budget.spent:
+            if not self.program.may_halve:
+                raise Stiff
             self.halve_steps()
         program, before = self.program, self.run
         floor = np.where(program.equality, -np.inf, 0.0)

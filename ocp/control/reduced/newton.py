@@ -91,6 +91,9 @@ class _Quadratic:
         self._units = units = 1 / np.sqrt(np.maximum(self._worth[free], _NEGLIGIBLE))
         curved = ((hessian + hessian.T) / 2 + matrix.T @ (pulls[:, None] * matrix)) * units * units[:, None]
         self._gradient = (linear.gradient[free] + matrix.T @ (pulls * run.rows[chosen])) * units
+        if not np.isfinite(curved).all():
+            self.free = free[:0]
+            return
         self._values, self._vectors = np.linalg.eigh(curved)
         self._lent = chosen, pulls
 

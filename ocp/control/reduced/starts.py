@@ -7,23 +7,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from ....models.compiled import Array
-from ....models.errors import SolveError
-from ....models.integration.fixed_steps import MAX_STEPS, adjoint
+from ....models.integration.fixed_steps import MAX_STEPS
 from ..certificate import VIOLATION
 from ..normal_form import NormalForm
 from ..plan import Policy
-from .formulas import bound
 from .shooting import Run, Shooting
+from .stability import STABLE, Stiff, fastest_rate, is_unstable
 
 _FIRST_STEPS = 16
 _ROUGH = 3e-2  # how closely two meshes must agree, for the coarser to serve until the optimum is near
-_POWERS = 20  # iterations of the power method that are discarded, and as many that are averaged
-_STABLE = 2.78  # a step times a rate of decay, up to which the classical Runge-Kutta method is stable
 _LEVELS = (0.0, *(2.0 ** -np.arange(10.0, 0, -1)), 0.75, 1.0)  # of the bounds: a supply may allow a small part of them
-
-
-class Stiff(SolveError):
-    """Explicit steps cannot follow the model."""
 
 
 def first_program(asked: NormalForm, periods: int, guess: Policy | None) -> tuple[Shooting, Run]:
@@ -31,23 +24,12 @@ def first_program(asked: NormalForm, periods: int, guess: Policy | None) -> tupl
     program = Shooting(asked, periods, asked.horizons.max / _FIRST_STEPS)
     while True:
         run = program.tightened(program.unknowns(guess)) if guess else _best_even(program)
-        if not program.may_halve or (not program.halvings and _stable_steps(program, run) > MAX_STEPS):
-            reason = f"The model is stiff, or undefined under every start: {MAX_STEPS} explicit steps do not follow it."
-            raise Stiff(reason)
-        if program.error(run) <= _ROUGH:
+        hopeless = not program.halvings and fastest_rate(program, run, 0) * np.ptp(program.mesh) > STABLE * MAX_STEPS
+        if hopeless or not program.may_halve:
+            raise Stiff
+        if program.error(run) <= _ROUGH and not is_unstable(program, run):
             return program, program.rescaled(run)
         program = program.halved()
-
-
-def _stable_steps(program: Shooting, run: Run) -> float:
-    """How many steps keep the fastest mode at the start stable. The power method finds its rate."""
-    symbols, seeds = program.formulas.symbols, program.formulas.symbols.kind.sym("seeds", run.z.shape[1])
-    pull = bound([*symbols.arguments, seeds], adjoint(symbols.rhs, [symbols.z], seeds))
-    way, growths = np.random.default_rng(0).normal(size=run.z[0].shape), []
-    for _ in range(2 * _POWERS):
-        way = pull(program.mesh[0], run.z[0], run.u[0], run.p, way / np.linalg.norm(way))[0]
-        growths.append(np.linalg.norm(way))
-    return float(np.exp(np.log(growths[_POWERS:]).mean()) * np.ptp(program.mesh) / _STABLE)
 
 
 def span(program: Shooting, x: Array) -> tuple[Array, Array]:

@@ -59,7 +59,7 @@ def control_lines(stem: str, values: Any, record: Record) -> list[str]:
     lengths = np.diff(times, append=times[0] + record.results["horizon"])
     begun = values > values.min() + _BEGUN * np.ptp(values) if np.ptp(values) else values != 0
     first, means = np.where(begun.any(axis=1), times[begun.argmax(axis=1)], np.inf), values @ lengths / lengths.sum()
-    rounded = np.round(np.array([means, values.max(axis=1)]), _decimals(values))
+    rounded = np.round(np.array([means, values.max(axis=1)]), decimals(values))
     rows = [
         [groups[k], dated(record.calendar, float(first[k]), 4) if begun[k].any() else "never", *rounded[:, k].tolist()]
         for k in np.lexsort((-means, first))
@@ -68,14 +68,14 @@ def control_lines(stem: str, values: Any, record: Record) -> list[str]:
 
 
 def design_lines(stem: str, values: Any, record: Record) -> list[str]:
-    rounded = np.round(values, _decimals(values)).tolist()
+    rounded = np.round(values, decimals(values)).tolist()
     rows = [[record.results["groups"][k], rounded[k]] for k in np.argsort(-values, kind="stable")]
     return columns([f"{stem} in", "value"], rows, most=_NAMED if len(rows) <= _NAMED else 10)
 
 
-def _decimals(values: Any) -> int:
+def decimals(values: Any) -> int:
     """So many that what a solver leaves of a zero shows as 0."""
-    return 5 - int(np.log10(np.abs(values).max() or 1))
+    return 4 - int(np.log10(np.abs(values).max() or 1))
 
 
 def state_maps(record: Record, table: Table) -> Any:

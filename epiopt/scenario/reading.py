@@ -130,9 +130,35 @@ def read(source: Any, overrides: Mapping[str, Any] | None = None) -> tuple[dict[
         if not isinstance(content["scenario"], dict):
             raise InputError("scenario", "this result holds no scenario to run again.")
         content = content["scenario"]
-    for key, value in (overrides or {}).items():
-        assign(content, key, value)
+    if overrides:
+        before = _words(content)
+        for key, value in overrides.items():
+            assign(content, key, value)
+        gone = before - _words(content)  # A name that the overrides remove takes its meaning and unit with it.
+        for notes in _notes(content):
+            for name in gone & notes.keys():
+                del notes[name]
     return content, folder
+
+
+def _notes(content: dict[str, Any]) -> list[dict[str, Any]]:
+    model = content.get("model")
+    found = [model.get(key) for key in ("labels", "units")] if isinstance(model, dict) else []
+    return [notes for notes in found if isinstance(notes, dict)]
+
+
+def _words(content: dict[str, Any]) -> set[str]:
+    """Those of a scenario's keys and formulas, outside its labels and units. None if it has neither."""
+    notes, words = _notes(content), set[str]()
+    waiting = [content.get(name) for name in _SECTIONS if notes]
+    while waiting:
+        if isinstance(part := waiting.pop(), str):
+            words.update(re.findall(r"\w+", part))
+        elif isinstance(part, dict) and not any(part is each for each in notes):
+            waiting += [*part, *part.values()]
+        elif isinstance(part, list):
+            waiting += part
+    return words - {"t"}
 
 
 def find(source: Any) -> Path:

@@ -30,6 +30,7 @@ MEANINGS = {
     "TR": "torus",
 }
 _MARKERS = dict(zip(MEANINGS, "sDpo^*vPXd<>", strict=True))
+_ROUNDING = 1e-14  # of a parameter's largest value
 _CORNERS = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
 
 
@@ -39,7 +40,17 @@ def settings(method: Mapping[str, Any], name: str) -> dict[str, Any]:
     return {key: value for key, value in method.items() if key != "name"} | {"strict": False}
 
 
-def point_lines(points: Sequence[Mapping[str, Any]], names: Sequence[str]) -> list[str]:
+def place_of(point: Mapping[str, Any], names: Sequence[str], record: Record) -> list[float]:
+    """A special point's parameters, with 0 for what is only rounding beside the values along the curves."""
+    place = []
+    for name in names:
+        value = point["parameters"][name]
+        size = max(np.nanmax(np.abs(table[name])) for table in record.tables.values() if len(table.get(name, ())))
+        place.append(0.0 if abs(value) < _ROUNDING * size else value)
+    return place
+
+
+def point_lines(record: Record, names: Sequence[str]) -> list[str]:
     def remark(point: Mapping[str, Any]) -> str:
         words = MEANINGS[point["type"]]
         if coefficient := point.get("lyapunov"):
@@ -47,7 +58,7 @@ def point_lines(points: Sequence[Mapping[str, Any]], names: Sequence[str]) -> li
             return f"{words}{kind} (l1 = {coefficient:.4g}, frequency {point['frequency']:.4g})"
         return f"{words} (period {point['period']:.6g})" if "period" in point else words
 
-    rows = [[point["type"], *map(point["parameters"].get, names), remark(point)] for point in points]
+    rows = [[point["type"], *place_of(point, names, record), remark(point)] for point in record.results["points"]]
     return columns(["point", *names, ""], rows, digits=9, most=40) if rows else ["No bifurcation in this range."]
 
 

@@ -14,7 +14,7 @@ from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model
 from . import REQUIRED, Schema
-from ._diagrams import MEANINGS, add_legend, branches_figure, draw_plane, point_lines, settings
+from ._diagrams import MEANINGS, add_legend, branches_figure, draw_plane, place_of, point_lines, settings
 
 SCHEMA = Schema(
     problem={"vary": REQUIRED, "second": None, "cycles": False},
@@ -49,13 +49,13 @@ def answer(record: Record) -> str:
 
 def _place(point: dict[str, Any], record: Record) -> str:
     names = record.results["parameters"]
-    values = number([point["parameters"][name] for name in names], 4)
+    values = number(place_of(point, names, record), 4)
     return f"({values})" if names[1:] else f"{names[0]} = {values}"
 
 
 def summary(record: Record) -> list[str]:
     results = record.results
-    lines = point_lines(results["points"], results["parameters"])
+    lines = point_lines(record, results["parameters"])
     return lines + [f"{total} is conserved." for total in results["conserved"]]
 
 

@@ -23,6 +23,7 @@ from ..output.groups import (
     by_stem,
     choice_maps,
     control_lines,
+    decimals,
     design_lines,
     many,
     others,
@@ -41,6 +42,7 @@ from .simulate import summary as states_summary
 _COSTS, _CONSTRAINTS = ("running_cost", "terminal_cost"), ("path", "final", "integral")
 _SHARED = {field.name: field.default for field in dataclasses.fields(ocp.Method)}
 _OWN = ("substeps", "degree", "points")
+_ROUNDING = 1e-9  # of a percent: weights that sum to 1 may fall short by so much
 _TIED = 0.01  # of a choice's largest size: groups that differ by less are served alike
 _PERIODS, _ACROSS = 16, 6  # the most rows and controls of a policy that is written out
 
@@ -134,9 +136,8 @@ def answer(record: Record) -> str:
             if results["nominal"]
             else ""
         )
-        sentences.append(
-            f"It keeps each constraint in at least {math.floor(100 * min(judged.values()))}% of {draws}{nominal}."
-        )
+        percent = math.floor(100 * min(judged.values()) + _ROUNDING)
+        sentences.append(f"It keeps each constraint in {'at least ' * (percent < 100)}{percent}% of {draws}{nominal}.")
     return " ".join(sentences)
 
 
@@ -173,7 +174,7 @@ def _policy_lines(record: Record, names: Sequence[str]) -> list[str]:
     results, shown, spreads = record.results, {}, []
     for name in names:
         values = results["controls"][name]
-        digits = 5 - int(np.log10(max(map(abs, values)) or 1))
+        digits = decimals(values)
         shown[name] = results.get("levels", {}).get(name) or [number(round(value, digits), 4) for value in values]
         least, most = (number(round(pick(values), digits), 4) for pick in (min, max))
         spreads.append([name, shown[name][0], least, most])

@@ -48,7 +48,7 @@ def summary(record: Record) -> list[str]:
     lines += ["That Floquet multiplier is the factor by which a small disturbance shrinks in each period.", ""]
     lines += columns(["over a cycle", "least", "greatest"], rows, named=True)
     if "cycles" in record.tables:
-        lines += ["", *point_lines(results["points"], list(record.tables["cycles"])[1:2])]
+        lines += ["", *point_lines(record, list(record.tables["cycles"])[1:2])]
     return lines
 
 

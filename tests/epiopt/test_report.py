@@ -117,3 +117,16 @@ def test_a_fit_shows_no_stale_start_for_the_compartment_that_takes_the_remainder
 def test_a_state_that_only_levels_off_is_not_said_to_peak():
     sentence = answer(epiopt.run({"task": "simulate", "model": {"name": "sis"}, "problem": {"horizon": 5000}}))
     assert "peaks" not in sentence
+
+
+def test_an_override_that_removes_a_name_takes_its_label_and_unit_too():
+    changes = {"parameters.beta": None, "model.rates.S -> I": "0.4*(1 - distancing)*I", "model.outputs": None}
+    record = epiopt.run("sir-outbreak", changes)
+    assert record.scenario["model"]["units"] == {"gamma": "1/day"} and "incidence" not in record.labels
+
+
+def test_a_bifurcation_at_zero_is_not_shown_with_its_rounding():
+    question = {"task": "bifurcation", "model": {"equations": {"x": "y", "y": "a + b*x + x^2 - x*y"}}}
+    question |= {"parameters": {"a": 0, "b": 1}, "initial": {"x": -1, "y": 0}}
+    record = epiopt.run(question | {"problem": {"vary": {"a": [-1, 1]}, "second": {"b": [-1.5, 1.5]}}})
+    assert answer(record).endswith("fold at (0.25, 1) and Bogdanov-Takens at (0, 0).")

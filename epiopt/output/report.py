@@ -38,7 +38,7 @@ def report_of(record: Record, images: Mapping[str, Picture]) -> str:
     if record.results.get("shadow_prices"):
         page.paragraph("A shadow price is how fast the objective improves as its constraint is loosened.", "small")
     for name, image in images.items():
-        page.image(image, name)
+        page.image(image, name, "At the mean parameters." * ("bands" in images and name != "bands"))
     _sensitivities(page, record)
     if checks := record.certificate["checks"]:
         page.heading("Checks")

@@ -220,7 +220,10 @@ def figures(record: Record) -> Iterator[tuple[str, Any]]:
     if shared_out or many(record):
         yield from _group_figures(record, runs, shared_out)
         return
-    controls, limits = list(results["controls"]), results["limits"]
+    controls, limits = (
+        list(results["controls"]),
+        {name: ends for name, ends in results["limits"].items() if name in own},
+    )
     held = controls if not record.method.get("control_degree") else []
     scheduled = [name for name in tables["trajectory"] if name != "t" and name not in (*results["final"], *controls)]
     states = list(dict.fromkeys([*limits, *results["states"], *scheduled]))
@@ -237,7 +240,11 @@ def _group_figures(record: Record, runs: dict[str, Any], shared_out: Collection[
         yield "policy", choice_maps(record)
     controls = list(dict.fromkeys(name.partition("[")[0] for name in results["controls"]))
     labels = total_labels(record, [*state_stems(record), *shared_out])
-    shown = state_stems(record)[: max(3, 9 - len(controls))] + controls
-    totals = course(runs, shown, labels, events=results.get("events", ()))
+    common = [name for name in record.tables["totals"] if name in results["final"]]  # of the whole population
+    keys = {f"mean({name})": name for name in record.tables["totals"]} | {name: name for name in common}
+    limits = {keys[key]: ends for key, ends in results["limits"].items() if key in keys}
+    states = [name for name in dict.fromkeys([*limits, *state_stems(record)]) if name not in controls]
+    shown = states[: max(3, 9 - len(controls))] + controls
+    totals = course(runs, shown, labels, limits=limits, events=results.get("events", ()))
     yield "totals" if shared_out else "policy", totals
     yield "groups", state_maps(record, record.tables["trajectory"])

@@ -12,7 +12,7 @@ from ..models.errors import choice
 from ..models.typesetting.lines import Line
 from ..ocp.control.methods import METHODS
 from ..output.figures import course
-from ..output.terminal import columns, number
+from ..output.terminal import columns, listed, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of
@@ -34,7 +34,10 @@ def run(scenario: Scenario, previous: Any = None) -> meanfield.SocialOptimum:
 
 
 def asked(scenario: Scenario) -> Iterator[Line]:
-    yield Line("a planner minimises", (), "the average person's cost, by making everybody's choices in this game")
+    game = scenario.subject
+    held = [name for name in game.controls if name in game.uses(game.model.mixing.values())]
+    but = f", but for {listed(held)} where it enters the mixing" if held and not scenario.problem["isolate"] else ""
+    yield Line("a planner minimises", (), f"the average person's cost, by making everybody's choices in this game{but}")
 
 
 def answer(record: Record) -> str:

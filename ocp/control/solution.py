@@ -273,16 +273,14 @@ class Solution(Result):
         return found
 
     def _limits(self) -> dict[str, list[float]]:
-        """The constant bounds that path constraints put on single states, outputs and controls."""
+        """The constant bounds that path constraints put on single states, outputs and controls, or their means."""
         model, found = self.problem.model, dict[str, list[float]]()
         constants = {n: value for n, value in (model.constants | self.design).items() if n not in self.problem.controls}
+        single = {*model.states, *model.output_names, *self.problem.controls}
+        single |= {f"mean({model.structure.axis.split(name)[0]})" for name in single}
         for rule in (*self.problem.path, *filter(None, map(as_path, self.problem.constraints.own))):
             for side, other in ((rule.left, rule.right), (rule.right, rule.left)):
-                if side.text in (
-                    *model.states,
-                    *model.output_names,
-                    *self.problem.controls,
-                ) and constants.keys() >= set(other.names):
+                if side.text in single and constants.keys() >= set(other.names):
                     found.setdefault(side.text, []).append(other.value(constants))
         return found
 

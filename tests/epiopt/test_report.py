@@ -130,3 +130,13 @@ def test_a_bifurcation_at_zero_is_not_shown_with_its_rounding():
     question |= {"parameters": {"a": 0, "b": 1}, "initial": {"x": -1, "y": 0}}
     record = epiopt.run(question | {"problem": {"vary": {"a": [-1, 1]}, "second": {"b": [-1.5, 1.5]}}})
     assert answer(record).endswith("fold at (0.25, 1) and Bogdanov-Takens at (0, 0).")
+
+
+@pytest.mark.parametrize(("rule", "panel"), [("mean(I) <= 0.03", "I"), ("beds <= 0.03", "beds")])
+def test_a_cap_on_the_whole_population_is_drawn_on_its_totals(rule, panel):
+    model = {"groups": ["a", "b"], "mixing": {"Z": "I"}, "totals": {"beds": "mean(I)"}}
+    model |= {"rates": {"S -> I": "beta*(1 - v)*Z", "I -> R": 0.2}}
+    problem = {"horizon": 20, "windows": 1, "controls": {"v": {"min": 0, "max": 1, "by_group": True}}}
+    problem |= {"minimize": "integral(mean(v^2))", "path": [rule], "compare": {"none": {"v": 0}}}
+    axes = epiopt.plot(epiopt.run(outbreak(model=model, problem=problem)), figure="totals").axes[0]
+    assert axes.get_ylabel() == panel and [0.03, 0.03] in [list(line.get_ydata()) for line in axes.lines]

@@ -20,6 +20,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
 html_theme = "furo"
 html_title = "epiopt"
+html_static_path, html_css_files = ["static"], ["manual.css"]
 default_role = "literal"  # Docstrings mark code with single backquotes, as the pages do.
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"

@@ -5,6 +5,7 @@ The two rivals are written here in plain numpy. Errors are the largest in any sh
 """
 
 import json
+import statistics
 import sys
 import tempfile
 import time
@@ -21,7 +22,7 @@ from epiopt.scenario import running
 from epiopt.tasks import mean_field as task
 
 HORIZON = 100
-PROCESSES = 9  # for each first call, of which the median counts
+PROCESSES = 15  # for each first call. The rivals take turns, and the median of the turns' ratios counts.
 TIMES = np.linspace(0, HORIZON, 1001)
 
 # A first call must find nothing made or read before it, so only the rivals' processes make the model here.
@@ -107,14 +108,13 @@ def first_run() -> dict[str, float]:
     return {"seconds": seconds, "record_share": (spent["record"] + spent["statement"]) / spent["solve"]}
 
 
-def first_calls(guess: Any, tolerance: float) -> dict[str, dict[str, Any]]:
+def first_calls(guess: Any, tolerance: float) -> list[dict[str, dict[str, Any]]]:
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := f"{folder}/guess.npy", guess)
-        rounds = [
-            {name: in_own_process(__file__, name, path, tolerance) for name in ("solve", "run", "solve_bvp")}
+        return [
+            {name: in_own_process(__file__, name, path, tolerance) for name in ("run", "solve", "solve_bvp")}
             for _ in range(PROCESSES)
         ]
-    return {name: median_of([one[name] for one in rounds], "seconds") for name in rounds[0]}
 
 
 def many_groups(count: int) -> float:
@@ -151,7 +151,10 @@ def main() -> None:
     show(["method", "seconds", "error"], rows)
     ours, bvp, published = (row[1] for row in rows[:3])
     many = in_own_process(__file__, "groups", 100)
-    first = first_calls(guess, loosest)
+    rounds = first_calls(guess, loosest)
+    first = {name: median_of([one[name] for one in rounds], "seconds") for name in rounds[0]}
+    gain = statistics.median(one["solve_bvp"]["seconds"] / one["solve"]["seconds"] for one in rounds)
+    share = statistics.median(one["run"]["record_share"] for one in rounds)
     print()
     show(
         ["first call", "seconds", "megabytes"],
@@ -161,8 +164,8 @@ def main() -> None:
     show(
         ["ratio", "measured", "target"],
         [
-            ["solve_bvp / epiopt, first calls", first["solve_bvp"]["seconds"] / first["solve"]["seconds"], ">= 4"],
-            ["record / solve, in a first epiopt.run", first["run"]["record_share"], "<= 0.2"],
+            ["solve_bvp / epiopt, first calls", gain, ">= 4"],
+            ["record / solve, in a first epiopt.run", share, "<= 0.2"],
             ["solve_bvp / epiopt, later calls", bvp / ours, ">= 5"],
             ["Algorithm 1 / epiopt", published / ours, ">= 100"],
             ["100 groups / 6 groups", many["seconds"] / ours, "<= 20"],

@@ -159,7 +159,7 @@ def _hamiltonian(e: Equations) -> Kernel:
 @compiled
 def _excess(e: Equations) -> Kernel:
     excess = ca.dot(e.x[: e.u.numel()], e.hamiltonian - e.respond(e.hamiltonian))
-    return Kernel([e.x, e.u, e.z, e.a, e.p], [ca.cse(excess)])
+    return Kernel([e.x, e.u, e.z, e.a, e.p], [excess])
 
 
 @compiled

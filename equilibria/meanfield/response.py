@@ -49,6 +49,9 @@ def best_response(hamiltonian: Any, controls: Any, low: Any, high: Any, smoothin
 
 def _kinks(expression: Any) -> Any:
     """What passes through abs, min, max or a jump, which second derivatives do not show."""
+    function = ca.Function("whole", ca.symvar(expression), [expression])
+    if _KINKS.isdisjoint(map(function.instruction_id, range(function.n_instructions()))):
+        return column([])
     waiting, seen, found = [expression], set(), []
     while waiting:
         if (identity := (node := waiting.pop()).element_hash()) not in seen:

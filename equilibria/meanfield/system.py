@@ -108,7 +108,7 @@ _equations = compiled(Equations)
 def _outputs(e: Equations, wanted: tuple[Any, ...]) -> tuple[Kernel, Any]:
     """Copying p can cost more than a small function does, so such a one gets only the entries that it reads."""
     outputs = [getattr(e, one) if isinstance(one, str) else column(map(e.symbols.of, one)) for one in wanted]
-    found = ca.cse(ca.substitute([ca.SX(output) for output in outputs], [e.a], [e.choice]))
+    found = ca.substitute([ca.SX(output) for output in outputs], [e.a], [e.choice])
     used = np.flatnonzero(ca.which_depends(column(found), e.p, 1, False)).tolist()
     if 3 * len(used) > e.p.numel():
         return Kernel([e.y, e.z, e.p], found), slice(None)
@@ -219,7 +219,8 @@ class System:
 
     def mix(self, passed: Array) -> Array:
         """What each group meets of what all pass on, in one matrix product."""
-        return np.tensordot(passed, self.weights, (-2, 1)).swapaxes(-1, -2)
+        by_term = passed.swapaxes(-1, -2)
+        return (by_term.reshape(-1, self.groups) @ self.weights.T).reshape(by_term.shape).swapaxes(-1, -2)
 
     def slope(self, y: Array, p: Array) -> Array:
         return self.call(("slope",), y, self.met(y, p), p)[0]

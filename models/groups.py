@@ -229,7 +229,10 @@ class GroupedModel(Model):
                 raise InputError(key, f"{name} is computed by the model, so it takes no value.")
             grouping = self.groups and name not in self.member.parameters
             if name in self.derived and name not in self.member.parameters:
-                raise InputError(key, f"{name} already comes from model.{'population' if name == 'm' else 'contacts'}.")
+                origin = "population" if name == "m" else "contacts"
+                raise InputError(
+                    key, f"{name} already comes from model.{origin}; give your own parameter another name."
+                )
             if grouping and name == "m":
                 model.m = checked_shares(key, read_array(key, source, self.groups, 1), self.groups, 1e-6)
             elif grouping and name == "w":

@@ -329,7 +329,7 @@ class Model(Contents):
                 self.check_range(key, name, *(value.values if isinstance(value, Schedule) else [value]))
         for name in given:
             if name not in known:
-                error = unknown(f"parameters.{name}", "parameter", name, known)
+                error = unknown(f"parameters.{name}", "parameter", name, [n for n in known if n not in self._equations])
                 raise InputError(error.key, f"{error.reason} Nothing uses this name.")
         if any(isinstance(value, Expression) for value in self._parameters.values()):
             starts = self.values_at_start()

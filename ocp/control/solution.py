@@ -134,10 +134,10 @@ class Solution(Result):
         slopes = kernel(np.vstack([plan.first, plan.path.on(mesh, [1.0])[:, 0]]))[0]
         with np.errstate(all="ignore"):
             values = self._sign * solve_linear(slopes.swapaxes(1, 2), iterate.costates[:, used])
+        own, asked = plan.form.model.structure, self.problem.model.structure
         for k, state in enumerate(states):  # The program holds an empty state still, and so does not know its worth.
-            if (own := plan.form.model.equations.get(state)) and own.tree == ZERO != self.problem.model.equations[
-                state
-            ].tree:
+            stem = asked.axis.split(state)[0]
+            if stem in own.equations and own.equations[stem].tree == ZERO != asked.equations[stem].tree:
                 values[:, k] = np.nan
         return {"t": plan.form.true_times(mesh, plan.policy.design)} | dict(zip(states, values.T, strict=True))
 

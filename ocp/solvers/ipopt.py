@@ -58,6 +58,8 @@ def options(settings: Settings) -> dict[str, Any]:
         chosen |= {"slack_bound_push": 1e-8, "slack_bound_frac": 1e-8}
         # So does a first Hessian made without multipliers, and IPOPT drops its estimate of them if one passes 1000.
         chosen |= {"constr_mult_init_max": 1e12, "bound_mult_init_val": 1e-3}
+        # IPOPT scales a steep objective down. Near an optimum that must not leave it short of the bounds that bind.
+        chosen["compl_inf_tol"] = 10 * settings.tolerance
     if settings.start == "loose":
         chosen |= dict.fromkeys(("mu_init", "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 3e-3)
     if settings.start == "cautious":

@@ -89,7 +89,7 @@ def _kept_in(reduction: Reduction, method: Method, iterate: Iterate) -> Iterate 
 
 
 def _in_phases(method: Method, plan: Plan, guarded: bool = False) -> Plan | None:
-    """None if the plan cannot be simulated, or slides along a surface."""
+    """None if the plan cannot be simulated, or slides along a surface. Kinks stay as they were last solved."""
     try:
         run = trajectory_of(plan.form, plan.policy, 1e-8)
     except SolveError:
@@ -98,7 +98,8 @@ def _in_phases(method: Method, plan: Plan, guarded: bool = False) -> Plan | None
         return None
     phases = Phases(plan.form, plan.policy, run, guarded)
     mesh, substeps = first_mesh(method, phases.form)
-    return simulate(phases.form, phases.policy.on(mesh, control_degree(method, phases.form)), substeps)
+    phased = simulate(phases.form, phases.policy.on(mesh, control_degree(method, phases.form)), substeps)
+    return dataclasses.replace(phased, rounded=plan.rounded)
 
 
 def _as_usual(reduction: Reduction, plan: Plan) -> Plan:

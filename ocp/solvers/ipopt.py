@@ -32,9 +32,13 @@ CODES: list[tuple[int, str, Status]] = [
 LIMITS = {word: Limit.TIME for code, word, _ in CODES if code in (5, -4, -5)}
 # A linear solver that cannot be loaded shows only at the solve, as one of these.
 ERRORS = {word for code, word, _ in CODES if code == -12 or code <= -100}
+# Beyond about so many variables MUMPS would order its pivots by nested dissection, which takes up to three times as
+# long on a banded program as minimum degree does, with dense rows set apart.
+_LONG, _QAMD = 2000, 6
 
 
-def options(settings: Settings) -> dict[str, Any]:
+def options(settings: Settings, size: int) -> dict[str, Any]:
+    """For a program of `size` variables."""
     chosen: dict[str, Any] = {
         "print_level": 0,
         "sb": "yes",
@@ -46,12 +50,11 @@ def options(settings: Settings) -> dict[str, Any]:
         # Programs come scaled. MUMPS's own scaling takes most of the time on long, banded ones.
         "mumps_permuting_scaling": 0,
         "mumps_scaling": 0,
-        # Minimum degree with dense rows set apart (QAMD). MUMPS's own choice for a long program, nested dissection,
-        # takes up to three times as long on a banded one.
-        "mumps_pivot_order": 6,
         # A linear solve is refined only if its residual asks for that.
         "min_refinement_steps": 0,
     }
+    if size > _LONG:
+        chosen["mumps_pivot_order"] = _QAMD
     if settings.start != "cold":
         # The default barrier and push of 0.1 and 0.01 carry a start out of a narrow basin.
         chosen |= {"mu_init": 1e-6, "bound_push": 1e-8, "bound_frac": 1e-8}

@@ -54,12 +54,19 @@ _STATUSES: dict[str, dict[str, Status]] = {
 
 
 def _ipopt(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
-    own = ipopt.options(settings) | ({"max_wall_time": settings.time_limit} if settings.time_limit else {})
+    own = ipopt.options(settings, program.size) | (
+        {"max_wall_time": settings.time_limit} if settings.time_limit else {}
+    )
     return {"ipopt": own | dict(settings.options), "no_nlp_grad": True} | program.derivatives
 
 
 def _bonmin(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
-    own = ipopt.options(settings) | {"bb_log_level": 0, "nlp_log_level": 0, "nlp_log_at_root": 0, "fp_log_level": 0}
+    own = ipopt.options(settings, program.size) | {
+        "bb_log_level": 0,
+        "nlp_log_level": 0,
+        "nlp_log_at_root": 0,
+        "fp_log_level": 0,
+    }
     own |= {"mu_strategy": "monotone", "expect_infeasible_problem": "no"}
     own["time_limit"] = settings.time_limit or _BONMIN_SECONDS
     own.pop("warm_start_init_point", None)
@@ -103,7 +110,7 @@ def _sqp(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
     }
     own |= dict.fromkeys(("print_header", "print_iteration", "print_status"), False)
     # IPOPT solves each quadratic subproblem, as the one solver here that copes with those that are not convex.
-    inner = _QUIET | {"ipopt": ipopt.options(Settings(1e-12, 100, None, "cold", ())) | {"mu_init": 1e-4}}
+    inner = _QUIET | {"ipopt": ipopt.options(Settings(1e-12, 100, None, "cold", ()), program.size) | {"mu_init": 1e-4}}
     own |= {"qpsol": "nlpsol", "qpsol_options": {"nlpsol": "ipopt", "nlpsol_options": inner, "error_on_fail": True}}
     if "qpsol" in dict(settings.options):
         own["qpsol_options"] = {"error_on_fail": False}

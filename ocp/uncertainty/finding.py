@@ -23,9 +23,11 @@ from .course import Course
 from .goals import Verdict
 from .posing import Posing, choices_of
 from .search import search
+from .stepping import can_step
 from .task import EXACT, Attempt
 
 _PERIODS, _DOUBLINGS = 24, 2  # for controls without windows
+_DEAR_PERIODS = 12  # never halved, where each draw needs the adaptive integrator: the time grows with their cube
 _FINE = 1e-3  # of the objective: if halving their periods gains less, the controls' shape is settled
 _STATIONARY = 1e-5  # as for any program
 
@@ -37,6 +39,9 @@ class Finding:
         self.posing, self.method, self.executor = posing, posing.method, executor
         asked, finite = posing.asked, posing.sampler.finite
         task = posing.task((asked.windows or self.method.intervals or _PERIODS) if asked.controls else 1)
+        self._dear = not can_step(task.course)
+        if self._dear and asked.controls and not (asked.windows or self.method.intervals):
+            task = posing.task(_DEAR_PERIODS)
         levels = levels_of(task)
         first = self._first(task.course, guess)
         own_optimum = functools.partial(posing.own_choices, task.course)
@@ -72,7 +77,7 @@ class Finding:
     def _shorten_periods(self) -> float:
         """Halve them until that gains little. The last gain, relative to the objective."""
         gain = np.inf
-        for _ in range(_DOUBLINGS * self.method.refine):
+        for _ in range(_DOUBLINGS * (self.method.refine and not self._dear)):
             coarse, course = self.attempt, self.attempt.task.course
             if gain <= _FINE or not coarse.converged or 2 * course.periods > self.method.max_intervals:
                 break

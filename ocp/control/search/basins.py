@@ -387,6 +387,7 @@ def _solve(
 ) -> Iterate:
     plan, mode = start
     if plan.form.hybrid:
+        plan = dataclasses.replace(plan, rounded=plan.rounded or bool(known and known.plan.rounded))
         return solve_in_phases(reduction, method, plan, mode, min(most, _PATIENCE if mode == "cold" else 150))
     iterations = min(most, _PATIENCE if mode == "cold" else 150 if plan.form.system.smooth else 50)
     return local_solve(method, plan, mode, None, iterations, known=known)

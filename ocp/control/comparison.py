@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ...models.bounds import Bounds
 from ...models.compiled import Array
 from ...models.errors import InputError, SolveError, number, shown, table
 from ...models.integration.breakpoints import merge
+from ...models.integration.trajectory import Trajectory
 from .by_group import for_each_group, ranks_of
 from .certificate import VIOLATION, try_out
 from .methods import Method, ReducedSpace
@@ -31,6 +32,9 @@ from .solve import solve
 BEST_CONSTANT, PRO_RATA, PRIORITY = "best-constant", "pro-rata", "priority"
 _ZOOMS = 8  # each narrows the bracket 16 times, so these reach rounding error
 _FLAT = 1e-7  # the relative difference of costs within a bracket at which it is narrow enough
+
+# From what `read_comparison` gives: a policy's objective, whether it is feasible, and its trajectory.
+Rated = Callable[[Any], tuple[float, bool, Trajectory]]
 
 
 def compare(solution: Solution, policies: Mapping[str, str | Mapping[str, object]]) -> Solution:
@@ -57,37 +61,39 @@ def compare(solution: Solution, policies: Mapping[str, str | Mapping[str, object
         if design or solution.problem.controls
         else solution.problem
     )
-    if solution._judge:
-        return _compare_over_draws(solution, problem, policies)
-    asked, method, others = normalise(problem), solution._settings, dict(solution._others)
-    reduction = None if isinstance(method, ReducedSpace) else Reduction(written_out(asked))
+    rated = _rating_over_draws(solution, problem) if solution._judge else _rating(solution, problem)
+    others, warnings = dict(solution._others), list(solution.warnings)
     for name, source in table("problem.compare", policies).items():
-        read = read_comparison(problem, name, source)
         try:
-            if isinstance(read, np.ndarray):
-                trial = ration(asked, solution._need(solution._policy), read, method.tolerance).trial
-            else:
-                policy, tolerance = read or _best_constant(problem, method), method.tolerance
-                trial = try_out(reduction, tolerance, policy) if reduction else try_policy(asked, policy, tolerance)
+            others[name] = rated(read_comparison(problem, name, source))
         except SolveError as error:
-            solution = dataclasses.replace(
-                solution, warnings=(*solution.warnings, f"'{name}' is left out. {error.message}")
-            )
-        else:
-            feasible = trial.feasible if isinstance(read, np.ndarray) else trial.violation <= VIOLATION
-            others[name] = asked.sign * trial.cost, feasible, trial.trajectory
-    return dataclasses.replace(solution, _others=others)
+            warnings.append(f"'{name}' is left out. {error.message}")
+    return dataclasses.replace(solution, _others=others, warnings=tuple(warnings))
 
 
-def _compare_over_draws(solution: Solution, problem: Problem, policies: Mapping[str, Any]) -> Solution:
-    others = dict(solution._others)
-    for name, source in table("problem.compare", policies).items():
-        policy = read_comparison(problem, name, source)
+def _rating(solution: Solution, problem: Problem) -> Rated:
+    asked, method = normalise(problem), solution._settings
+    reduction = None if isinstance(method, ReducedSpace) else Reduction(written_out(asked))
+
+    def rated(read: Policy | Array | None) -> tuple[float, bool, Trajectory]:
+        if isinstance(read, np.ndarray):
+            trial = ration(asked, solution._need(solution._policy), read, method.tolerance).trial
+            return asked.sign * trial.cost, trial.feasible, trial.trajectory
+        policy, tolerance = read or _best_constant(problem, method), method.tolerance
+        trial = try_out(reduction, tolerance, policy) if reduction else try_policy(asked, policy, tolerance)
+        return asked.sign * trial.cost, trial.violation <= VIOLATION, trial.trajectory
+
+    return rated
+
+
+def _rating_over_draws(solution: Solution, problem: Problem) -> Rated:
+    def rated(policy: Policy | None) -> tuple[float, bool, Trajectory]:
         if policy is None:
-            constant = dataclasses.replace(problem, windows=1, reveal=None)
-            policy = solve(constant, solution._settings, strict=False)._policy
-        others[name] = solution._need(solution._judge)(policy)
-    return dataclasses.replace(solution, _others=others)
+            constant = solve(dataclasses.replace(problem, windows=1, reveal=None), solution._settings, strict=False)
+            policy = constant._need(constant._policy)
+        return solution._need(solution._judge)(policy)
+
+    return rated
 
 
 def with_pro_rata(solution: Solution) -> Solution:

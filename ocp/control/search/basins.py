@@ -5,13 +5,11 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
-import statistics
 from collections.abc import Iterator
 from concurrent.futures import Executor
 
 import numpy as np
 
-from ....models.compiled import Array
 from ....models.progress import progress
 from ...nlp.multistart import multistart
 from ...solvers.catalogue import Solver
@@ -24,19 +22,15 @@ from ..reductions import Reduction
 from ..simulation import Rating, rate, simulate, steps_needed
 from ..transcriptions.direct import rule_of
 from ..transcriptions.gap import gap_of
-from ..transcriptions.mesh import first_mesh
-from ..transcriptions.scaling import scales_of, sizes_of_states
+from ..transcriptions.scaling import scales_of
 from . import dynamic_programming
-from .guesses import bang_bang_values, constant_values, random_designs, random_values, start_from, straight
+from .guesses import bang_bang_values, start_from
 from .race import race
+from .starts import HARD, Starts, followed
 
 _STARTS, _STRUCTURES = 12, 20
-_EXPLODED = 1e6
-_HARD = 512  # steps, beyond which extreme controls drive a model too hard to start from
 _BUDGET = 1e6  # variables times iterations, a few seconds, after which no further start is begun
 _PATIENCE = 400  # iterations from a cold start
-_APART = 0.2  # of a control's span, between constant starts
-_STRETCHES = np.array([1 / 9, 1 / 3, 3])  # of a free horizon's guess, which is seldom further off
 _STAGES = (48, 96, 192)
 
 
@@ -55,18 +49,8 @@ class Search:
         self._finalists: list[Iterate] = []
         self._work = 0  # variables times iterations
         self._enough = 4 if self.form.system.states <= 20 else 3  # starts, if all but one agree
-        self._intervals = len(first_mesh(method, self.form)[0]) - 1
-        low, high = self.form.controls.span
-        levels = (self.form.controls.each("start"), high, low)[: 3 if self.form.controls else 1]
-        self.constants = [self._constant(values) for values in levels]
-        self.scales = scales_of(next(filter(_followed, self.constants), self.constants[0]))
-        # A simulation that runs far from where it must end says nothing of the optimum or of its scales.
-        line = straight(self.constants[0])
-        self._wild = (
-            bool(self.form.system.finals) and self.scales.states.max() > _EXPLODED * scales_of(line).states.max()
-        )
-        if self._wild:
-            self.constants, self.scales = [line], scales_of(line)
+        self.candidates = Starts(reduction, method)
+        self.scales = self.candidates.scales
 
     @property
     def best(self) -> Iterate | None:
@@ -87,9 +71,9 @@ class Search:
         # Where the control enters the dynamics nonlinearly, local starts are slow and seldom agree.
         if grid and not system.affine:
             self._plan_on_grid()
-            for plan in self.constants:
+            for plan in self.candidates.constants:
                 self._rate(plan)
-            if self.guess and any(self.guess[1] is plan for plan in self.constants):
+            if self.guess and any(self.guess[1] is plan for plan in self.candidates.constants):
                 self.polish(self.guess[1])
             if (self.solved or (self.guess and (not system.smooth or self._work > _BUDGET / 10))) and not method.starts:
                 return
@@ -118,10 +102,10 @@ class Search:
         def starts() -> Iterator[tuple[Plan, str]]:
             for _ in range(4 * _STRUCTURES):
                 horizon = np.clip(policy.horizon * rng.uniform(0.5, 1.1), asked.horizons.min, asked.horizons.max)
-                mesh = asked.start + np.linspace(0, horizon, (asked.windows or self._intervals) + 1)
+                mesh = asked.start + np.linspace(0, horizon, (asked.windows or self.candidates.intervals) + 1)
                 values = bang_bang_values(self.form.controls, len(mesh) - 1, policy.switches() + 2, rng)
                 plan = start_from(self.reduction, self.method, Policy.steps(mesh, values).with_design(policy.design))
-                if _followed(plan):
+                if followed(plan):
                     yield plan, "cold"
 
         solve = functools.partial(_solve, self.reduction, self.method, _PATIENCE // 6)
@@ -133,7 +117,9 @@ class Search:
     def _multistart(self, grid: bool) -> None:
         form, method, system = self.form, self.method, self.form.system
         for k, ((plan, mode), iterate) in enumerate(
-            self._solves((self._screened if self._designs else self._starts)(method.starts or _STARTS))
+            self._solves(
+                (self.candidates.designs if self._designs else self.candidates.policies)(method.starts or _STARTS)
+            )
         ):
             self.kinds["multistart"] = None
             self.polish(plan, mode, iterate)
@@ -152,7 +138,10 @@ class Search:
         if not self.solved and self.failed and not form.windows and method.refine and not self._limited:
             # A coarse mesh may be all that makes the problem look infeasible.
             self.polish(
-                self._constant(form.controls.each("start"), min(8 * self._intervals, method.max_intervals)), "cold"
+                self.candidates.constant(
+                    form.controls.each("start"), min(8 * self.candidates.intervals, method.max_intervals)
+                ),
+                "cold",
             )
 
     def _solves(self, plans: Iterator[Plan]) -> Iterator[tuple[tuple[Plan, str], Iterate]]:
@@ -160,7 +149,7 @@ class Search:
 
         One that is bound for the first one's optimum is stopped on the way.
         """
-        warm = self.reduction.asked.design or steps_needed(self.form) > _HARD
+        warm = self.reduction.asked.design or steps_needed(self.form) > HARD
         start = (plan := next(plans)), self._mode(plan) if warm else "cold"
         first = _solve(self.reduction, self.method, _PATIENCE, start)
         yield start, first
@@ -169,14 +158,6 @@ class Search:
         known = first if first.outcome.converged else None
         solve = functools.partial(_solve, self.reduction, self.method, most, known=known)
         yield from multistart(solve, later, self.executor)
-
-    def _constant(self, values: Array, intervals: int | None = None) -> Plan:
-        ends = self.form.start + np.array([0, self.form.horizon])
-        return start_from(self.reduction, self.method, Policy.constant(ends, values), intervals)
-
-    def _merit(self, plan: Plan) -> float:
-        rating = rate(plan, self.scales)
-        return rating.cost / self.scales.cost + rating.violation
 
     def _mode(self, plan: Plan) -> str:
         """Basins are narrow where a control enters nonlinearly. Elsewhere it is quicker to give a start room."""
@@ -206,87 +187,6 @@ class Search:
             self.guess = rating.cost, plan
         return rating
 
-    def _starts(self, count: int) -> Iterator[Plan]:
-        """The constant policies, then the most promising of four times as many random ones."""
-        form, horizons = self.form, self.reduction.asked.horizons
-        usable = list(filter(_followed, self.constants))
-        if self._wild:
-            yield from usable
-            return
-        if np.isnan(form.controls.each("guess")).all():
-            usable.sort(key=self._merit)
-        if form.controls and (
-            len(usable) < 3 or steps_needed(form) > _HARD or rate(self.constants[0], self.scales).violation > 1
-        ):
-            usable = self._milder(usable)
-        yield from usable[:1]
-        yield from (self._timed(plan) if plan.simulated else plan for plan in usable[1:count])
-        rng, pool = np.random.default_rng(self.method.seed), []
-        periods = form.windows or self._intervals
-        for _ in range(count - len(usable)):
-            for values in random_values(form.controls, periods, 4, rng):
-                horizon = horizons.start
-                if horizons.min < horizons.max:
-                    horizon = np.clip(horizon * 3 ** rng.uniform(-1, 1), horizons.min, horizons.max)
-                policy = Policy.steps(form.start + np.linspace(0, horizon, periods + 1), values)
-                plan = start_from(self.reduction, self.method, policy)
-                pool.append((self._merit(plan), plan))
-            merit, plan = pool.pop(int(np.argmin([merit for merit, _ in pool])))
-            if np.isfinite(merit):
-                yield plan
-
-    def _milder(self, usable: list[Plan]) -> list[Plan]:
-        """Where extreme controls are too much for a model: the best of many constant ones, and a straight path if even
-        those end far from where they must.
-        """
-        values = constant_values(self.form.controls, np.random.default_rng(self.method.seed))
-        plans = list(filter(_followed, [*usable, *map(self._constant, values)]))
-        if not plans:
-            return [straight(self.constants[0])]
-        # Each is judged in the scales of the one that moves least, since those of a wild one would flatter it.
-        sizes = np.array([sizes_of_states(plan) for plan in plans])
-        scales = scales_of(plans[np.log(sizes[:, sizes.all(axis=0)]).sum(axis=1).argmin()])
-        ratings = {plan: rate(plan, scales) for plan in plans}
-        costs = [abs(rating.cost) for rating in ratings.values() if np.isfinite(rating.cost)]
-        usual = (statistics.median(costs) if costs else 0) or scales.cost
-        plans.sort(key=lambda plan: ratings[plan].cost / usual + 10 * ratings[plan].violation)
-        # Neighbours would agree, and so end the search.
-        chosen, apart = plans[:1], _APART * np.ptp(self.form.controls.span, axis=0)
-        for plan in plans[1:]:
-            if all((np.abs(_level(plan) - _level(other)) > apart).any() for other in chosen):
-                chosen.append(plan)
-        return [*[straight(plans[0])] * bool(self.form.system.finals and ratings[plans[0]].violation > 1), *chosen[:3]]
-
-    def _timed(self, plan: Plan) -> Plan:
-        """A constant policy under a free horizon, ended when that serves it best."""
-        start, horizons = self.form.start, self.reduction.asked.horizons
-        others = set(np.clip(horizons.start * _STRETCHES, horizons.min, horizons.max).tolist()) - {horizons.start}
-        policies = (Policy.constant(start + np.array([0, horizon]), _level(plan)) for horizon in sorted(others))
-        return min([plan, *(start_from(self.reduction, self.method, policy) for policy in policies)], key=self._merit)
-
-    def _screened(self, count: int) -> Iterator[Plan]:
-        """The best of many designs, no two alike, and the user's own: a cost may be flat in most of a range."""
-        form, asked, rng = self.form, self.reduction.asked, np.random.default_rng(self.method.seed)
-        size, periods = min(16 + 16 * len(asked.design), 128), form.windows or 8
-        places, designs = random_designs(asked.design, max(size, count), rng)
-        values = random_values(form.controls, periods, len(designs), rng)
-        values[::2] = form.controls.each("start")
-        mesh = form.start + np.linspace(0, form.horizon, periods + 1)
-        plans = [
-            start_from(self.reduction, self.method, Policy.steps(mesh, v).with_design(d))
-            for v, d in zip(values, designs, strict=True)
-        ]
-        merits = np.array([self._merit(plan) for plan in plans])
-        for k in range(count):
-            best = int(np.argmin(merits))
-            if k == 1 or not np.isfinite(merits[best]):
-                yield min(self.constants, key=self._merit)
-                continue
-            yield plans[best]
-            merits[np.abs(places - places[best]).max(axis=1) < 0.5 * len(plans) ** (-1 / len(asked.design)) + 0.03] = (
-                np.inf
-            )
-
     def _plan_on_grid(self) -> None:
         """Without windows, the stages are doubled as long as a distant control is better at instants and that pays."""
         method, windows, self.gridded = self.method, self.form.windows, True
@@ -295,7 +195,7 @@ class Search:
         fixed = windows or (None if method.refine else method.intervals)
         for stages in [fixed] if fixed else [n for n in _STAGES if n <= method.max_intervals] or [method.max_intervals]:
             progress(f"Dynamic programming over {stages} stages")
-            intervals = None if fixed else stages * -(-self._intervals // stages)
+            intervals = None if fixed else stages * -(-self.candidates.intervals // stages)
             policies = dynamic_programming.Planner(self.form, stages, self.scales, method.seed).plans()
             policies = list({policy.coefficients.tobytes(): policy for policy in policies}.values())
             plans = (start_from(self.reduction, method, policy, intervals) for policy in policies)
@@ -371,15 +271,6 @@ def _is_bang_bang(plan: Plan) -> bool:
         return False
     room = np.minimum(values - form.controls.low, form.controls.high - values) / np.ptp(form.controls.span, axis=0)
     return plan.policy.switches() >= 2 and bool(np.average(room < 1e-3, 0, np.diff(plan.policy.mesh)).min() > 0.7)
-
-
-def _level(plan: Plan) -> Array:
-    """The controls of a constant policy."""
-    return plan.policy.coefficients[0, 0]
-
-
-def _followed(plan: Plan) -> bool:
-    return bool(np.isfinite(plan.path.coefficients).all())
 
 
 def _solve(

@@ -308,6 +308,11 @@ class Problem(Stated):
             if controlled or levelled:
                 other = "a control already" if controlled else "not to be had beside a control with levels"
                 raise InputError(key, f"a design of {name} is {other}.")
+            if name not in states and name in model.structure.equations:
+                own_name = f"{name}[{axis.groups[0]}]"
+                raise InputError(
+                    key, f"each group has its own {name}: add by_group = true, or name one, as {own_name}."
+                )
             if name in states:
                 low, high = (
                     number(key, end, *model.ranges.get(name, _ANY), infinite=True) for end in (bounds.min, bounds.max)

@@ -20,13 +20,33 @@ from .transcriptions.direct import transcribe
 
 JUMP = 0.2  # of its scale: a control that changes so much at once is taken to jump
 _MOST = 24  # jumps; a control with more chatters
-_ROOM = 0.45  # of the way to its neighbours that a jump may move, so that none overtakes another
+_ROOM = 0.7  # by which the logarithm of an arc's length may change, so that its intervals stay of use
 _SOLVES = 25  # each takes a few iterations, and a quasi-Newton method needs about ten
 _ITERATIONS = 60  # from a plan whose mesh has moved; one that needs more has left its basin
 
 
 class _Lost(Exception):
     pass
+
+
+class _Stretching:
+    """Meshes in which each of `count` arcs between jumps is stretched by a factor, and the `pinned` points stay."""
+
+    def __init__(self, mesh: Array, pinned: Array, moving: Array) -> None:
+        self._first, self._pinned = mesh, pinned
+        self._arc, self._stretch = (np.cumsum(marks)[:-1] - 1 for marks in (pinned | moving, pinned))
+        self.count = int(self._arc[-1]) + 1
+
+    def mesh(self, logs: Array) -> Array:
+        """For the logarithms of the factors."""
+        free = np.append(0, np.cumsum(np.diff(self._first) * np.exp(logs[self._arc])))
+        return np.interp(free, free[self._pinned], self._first[self._pinned])
+
+    def slopes(self, mesh: Array, by_point: Array) -> Array:
+        """The gradient by those logarithms, from the one by the points of such a mesh."""
+        steps, by_step = np.diff(mesh), np.cumsum(by_point[:0:-1])[::-1]
+        means = np.bincount(self._stretch, steps * by_step) / np.bincount(self._stretch, steps)
+        return np.bincount(self._arc, steps * (by_step - means[self._stretch]))
 
 
 def with_switches_moved(method: Method, iterate: Iterate) -> Iterate:
@@ -36,29 +56,23 @@ def with_switches_moved(method: Method, iterate: Iterate) -> Iterate:
     mesh, (pinned, moving) = iterate.plan.policy.mesh, _anchors(iterate)
     if not 0 < moving.sum() <= _MOST:
         return iterate
-    anchors = mesh[pinned | moving]
-    free, spans = moving[pinned | moving], np.diff(anchors)
-    before, after = spans[free[1:]], spans[free[:-1]]
-    units = np.minimum(before, after)
-    # How each mesh point moves with each jump: those between two anchors keep their proportions.
-    carried = np.transpose([np.interp(mesh, anchors, row) for row in np.eye(len(anchors))[free]]) * units
-    best = iterate
+    stretching, best = _Stretching(mesh, pinned, moving), iterate
 
-    def cost(shifts: Array) -> tuple[float, Array]:
+    def cost(logs: Array) -> tuple[float, Array]:
         nonlocal best
         found = iterate
-        if shifts.any():
-            found = solve_as_planned(method, _on(best.plan, mesh + carried @ shifts), "near", None, _ITERATIONS, True)
+        if logs.any():
+            found = solve_as_planned(method, _on(best.plan, stretching.mesh(logs)), "near", None, _ITERATIONS, True)
         if not found.outcome.converged:
             raise _Lost
         best = min(best, found, key=lambda each: each.cost)
-        slopes = transcribe(method, found.plan).mesh_sensitivity(found)
-        return (found.objective - iterate.objective) / iterate.scales.cost, slopes @ carried / iterate.scales.cost
+        slopes = stretching.slopes(found.plan.policy.mesh, transcribe(method, found.plan).mesh_sensitivity(found))
+        return (found.objective - iterate.objective) / iterate.scales.cost, slopes / iterate.scales.cost
 
-    bounds = np.transpose([-_ROOM * before / units, _ROOM * after / units])
+    bounds = [(-_ROOM, _ROOM)] * stretching.count
     options = {"maxfun": _SOLVES, "ftol": method.tolerance / 1e3, "gtol": method.tolerance}
     with contextlib.suppress(_Lost):
-        minimize(cost, np.zeros(len(units)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        minimize(cost, np.zeros(len(bounds)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return best
 
 

@@ -37,8 +37,8 @@ ERRORS = {word for code, word, _ in CODES if code == -12 or code <= -100}
 _LONG, _QAMD = 2000, 6
 
 
-def options(settings: Settings, size: int) -> dict[str, Any]:
-    """For a program of `size` variables."""
+def options(settings: Settings, size: int, staged: bool = False) -> dict[str, Any]:
+    """For a program of `size` variables. One that is `staged` is a control problem's, in exact formulas."""
     chosen: dict[str, Any] = {
         "print_level": 0,
         "sb": "yes",
@@ -61,7 +61,8 @@ def options(settings: Settings, size: int) -> dict[str, Any]:
         chosen |= {"slack_bound_push": 1e-8, "slack_bound_frac": 1e-8}
         # So does a first Hessian made without multipliers, and IPOPT drops its estimate of them if one passes 1000.
         chosen |= {"constr_mult_init_max": 1e12, "bound_mult_init_val": 1e-3}
-        # IPOPT scales a steep objective down. Near an optimum that must not leave it short of the bounds that bind.
+    if settings.start != "cold" and staged:
+        # IPOPT scales a steep objective down, which would leave a policy that costs nothing short of its bounds.
         chosen["compl_inf_tol"] = 10 * settings.tolerance
     if settings.start == "loose":
         chosen |= dict.fromkeys(("mu_init", "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 3e-3)

@@ -63,7 +63,9 @@ def build(name: str, program: Program, settings: Settings) -> Run:
         callbacks = _Callbacks(program, request.parameters, time.perf_counter() + (settings.time_limit or np.inf))
         bounds = (np.clip(b, -2e19, 2e19) for b in (request.lower, request.upper, request.row_lower, request.row_upper))
         problem = cyipopt.Problem(program.size, program.row_count, callbacks, *bounds)
-        for key, value in (ipopt.options(settings, program.size) | dict(settings.options)).items():
+        for key, value in (
+            ipopt.options(settings, program.size, bool(program.stages)) | dict(settings.options)
+        ).items():
             if not any(_accepts(problem, key, kind) for kind in _kinds(value)):
                 raise InputError(f"method.options.{key}", f"cyipopt refuses this option with the value {value!r}.")
         duals = (

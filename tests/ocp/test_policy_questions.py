@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 
-from epiopt import models, ocp
+from epiopt import InputError, models, ocp
 from epiopt.ocp.control.refinement import Refinement
 
 
@@ -113,3 +113,14 @@ def test_a_policy_to_compare_with_that_blows_up_is_left_out(laws):
     compared = ocp.compare(solution, {"nothing": {"v": 0}, "all": {"v": 1}})
     assert list(compared.results()["comparison"]) == ["all"]
     assert compared.warnings[-1].startswith("'nothing' is left out")
+
+
+def test_the_immunity_to_begin_with_is_designed_for_each_group():
+    member = models.Model(rates={"S -> I": "0.5*Z", "I -> R": 0.2}, initial={"S": 0.999, "I": 0.001, "R": 0})
+    model = models.GroupedModel(member, ["a", "b"], contacts=[[1, 0], [0, 1]], mixing={"Z": "I"})
+    goals = {"horizon": 200, "minimize": "initial(mean(R))", "constraints": ["peak(I) <= 0.05"]}
+    with pytest.raises(InputError, match=r"each group has its own R: add by_group = true, or name one, as R\[a\]"):
+        ocp.Problem(model, design={"R": (0, 0.6)}, **goals)
+    solution = ocp.solve(ocp.Problem(model, design={"R": {"min": 0, "max": 0.6, "by_group": True}}, **goals))
+    susceptible = brentq(lambda S: 0.001 + S - 0.4 * (1 + np.log(S / 0.4)) - 0.05, 0.4, 1)
+    assert solution.objective == pytest.approx(0.999 - susceptible, rel=1e-4)

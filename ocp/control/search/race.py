@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 
-import numpy as np
-
-from ....models.integration.breakpoints import merge
 from ...nlp.collocation import split
 from ..local import local_solve, solve_as_planned
 from ..methods import Method
 from ..plan import Iterate, Plan
-from ..simulation import simulate
+from ..switches import with_switches_moved
 from ..transcriptions.gap import gap_of
 
 _ALIKE = 3e-4  # of the cost: optima so close are one
@@ -20,9 +16,6 @@ _DOUBT = 0.05  # of the cost: the most by which the first mesh is taken to misju
 _RIVALS = 4  # each costs a solve on the finer mesh
 _FINER = 4
 _ITERATIONS = 150  # from a nearby optimum; one that needs more has left its basin
-_WAVES = 3  # of the warps of time, which thus move up to three pulses apart
-_STRETCHES = (0.4, 0.2, 0.1)  # by which a warp changes the pace of time at most
-_SLIDING = 60  # iterations from a warp, whose switches are on the mesh already
 
 
 def race(method: Method, solved: list[Iterate]) -> list[Iterate]:
@@ -46,32 +39,16 @@ def race(method: Method, solved: list[Iterate]) -> list[Iterate]:
 
 
 def _slid(method: Method, best: Iterate) -> Iterate:
-    """A pulse that crosses a kink catches on the mesh and cannot slide. Ever gentler warps of the mesh carry it."""
-    for stretch, wave in itertools.product(_STRETCHES, range(1, _WAVES + 1)):
-        for sign in (1, -1):
-            plan = _warped(best.plan, wave, sign * stretch)
-            if not np.isfinite(plan.path.coefficients).all():
-                continue
-            found = solve_as_planned(method, plan, "near", None, _SLIDING, settled=True)
-            if found.outcome.converged and found.cost < best.cost:
-                best = found
-                break
-    return best
-
-
-def _warped(plan: Plan, wave: int, stretch: float) -> Plan:
-    """The policy with its mesh moved by a sine wave, and cut again at the model's breakpoints.
+    """A pulse that crosses a kink catches on the mesh and cannot slide, unless the mesh moves with it.
 
     Its kinks are rounded, since opened ones stall when the path must move across them.
     """
-    form, policy = plan.form, plan.policy
-    phase = wave * np.pi * (policy.mesh - policy.mesh[0]) / policy.horizon
-    mesh = policy.mesh + stretch * policy.horizon / (wave * np.pi) * np.sin(phase)
-    mesh[-1] = policy.mesh[-1]
-    warped = dataclasses.replace(policy, mesh=mesh).on(merge(mesh[0], mesh[-1], mesh, form.breakpoints), policy.degree)
-    return dataclasses.replace(
-        plan, rounded=True, far=(), policy=warped, path=simulate(form, warped, plan.substeps).path
+    rounded = solve_as_planned(
+        method, dataclasses.replace(best.plan, rounded=True, far=()), "near", None, _ITERATIONS, True
     )
+    if not rounded.outcome.converged:
+        return best
+    return with_switches_moved(method, rounded)
 
 
 def _solve(method: Method, plan: Plan) -> Iterate:

@@ -54,9 +54,8 @@ _STATUSES: dict[str, dict[str, Status]] = {
 
 
 def _ipopt(program: Program, settings: Settings, equal: Any) -> dict[str, Any]:
-    own = ipopt.options(settings, program.size) | (
-        {"max_wall_time": settings.time_limit} if settings.time_limit else {}
-    )
+    own = ipopt.options(settings, program.size, bool(program.stages))
+    own |= {"max_wall_time": settings.time_limit} if settings.time_limit else {}
     return {"ipopt": own | dict(settings.options), "no_nlp_grad": True} | program.derivatives
 
 

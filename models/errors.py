@@ -58,6 +58,11 @@ def shown(value: object) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
+def counted(count: int, one: str, many: str = "") -> str:
+    """A number with its words, which are for `one` thing or for `many`; by default these differ by an s."""
+    return f"{count or 'no'} {one if count <= 1 else many or one + 's'}"
+
+
 def unknown(key: str, kind: str, name: object, valid: Iterable[str]) -> InputError:
     """The error for a name that is not among the valid ones, with the nearest that is."""
     names = list(dict.fromkeys(valid))

@@ -42,9 +42,10 @@ class Sweep:
         """A row for each point: the values varied, `status`, the results under dotted names, and `message`."""
         import pandas as pd
 
-        return (
-            self._frame if self.folder is None else pd.read_csv(self.folder / "sweep.csv", float_precision="round_trip")
-        )
+        if self.folder is None:
+            return self._frame
+        exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)  # Since then it reads every digit unasked.
+        return pd.read_csv(self.folder / "sweep.csv", **({} if exact else {"float_precision": "round_trip"}))
 
 
 def sweep(

@@ -72,10 +72,6 @@ def assignments(named: Mapping[str, float]) -> str:
     return listed([f"{name} = {number(value, 4)}" for name, value in named.items()])
 
 
-def counted(count: int, one: str, many: str = "") -> str:
-    return f"{count or 'no'} {one if count <= 1 else many or one + 's'}"
-
-
 def answer(record: Record) -> str:
     """A verified result in a sentence or two."""
     return tasks.module(record.task).answer(record) if record.status == "verified" else ""

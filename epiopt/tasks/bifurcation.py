@@ -7,9 +7,10 @@ from typing import Any
 
 from ..equilibria.continuation import Diagram, bifurcation
 from ..models.bounds import Bounds
+from ..models.errors import counted
 from ..models.typesetting.lines import Line, bounded
 from ..output.figures import described, panels
-from ..output.terminal import counted, listed, number
+from ..output.terminal import listed, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model

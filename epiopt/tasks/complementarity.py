@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ..equilibria import complementarity
+from ..models.errors import counted
 from ..output.figures import COLOURS, legend, panels
-from ..output.terminal import assignments, columns, counted, number
+from ..output.terminal import assignments, columns, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from . import REQUIRED, SOLVER_KEYS, Schema, solver_of

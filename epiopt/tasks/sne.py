@@ -8,8 +8,9 @@ from typing import Any
 from ..equilibria import persuasion
 from ..equilibria.complementarity.problem import SIGNS
 from ..equilibria.persuasion.stationary import BALANCE
+from ..models.errors import counted
 from ..models.typesetting.lines import Line
-from ..output.terminal import counted, listed, number
+from ..output.terminal import listed, number
 from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..equilibria.continuation import SteadyStates, steady_states
+from ..models.errors import counted
 from ..models.typesetting.lines import Line
 from ..output.figures import described, panels
-from ..output.terminal import columns, counted
+from ..output.terminal import columns
 from ..record import Record
 from ..scenario.reading import Scenario
 from ..scenario.sections import build_model

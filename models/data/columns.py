@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..compiled import Array
-from ..errors import InputError, shown, unknown
+from ..errors import InputError, counted, shown, unknown
 from .labels import plain
 from .tables import Grid
 from .workbooks import TOP
@@ -82,7 +82,7 @@ class Columns:
             if 0 < len(others) < len(rows):
                 self.notes.append(f"In '{name}', {shown(others[0])} is taken to be {shown(wanted)}.")
             if wanted != "" and (empty := sum(label == "" for label in labels.values())):
-                self.notes.append(f"{empty} row(s) with nothing in '{name}' are left out.")
+                self.notes.append(f"{counted(empty, 'row is', 'rows are')} left out, with nothing in '{name}'.")
         return rows
 
     def matching(self, rows: list[int], name: str, wanted: Any) -> list[int]:
@@ -118,7 +118,7 @@ class Columns:
                 raise self.fault(name, rows[broken[0]], reason)
         if gaps := int(np.isnan(values).sum()):
             first = self.grid.position(rows[int(np.argmax(np.isnan(values)))])
-            self.notes.append(f"'{name}' has {gaps} gap(s), the first on {first}.")
+            self.notes.append(f"'{name}' has {counted(gaps, 'gap')}, the first on {first}.")
         return values
 
     def how_to_choose(self, row: int, other: int) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError, choice, listed, shown, table
+from ..errors import InputError, choice, counted, listed, shown, table
 from . import wide
 from .clock import Clock, Edge
 from .columns import Columns
@@ -125,7 +125,9 @@ def _body(reader: Columns, time: str, columns: Sequence[str]) -> list[int]:
         raise grid.fault("found no rows of data under the header.", reader.header)
     if passed:
         lines = ", ".join(f"{grid.lines[r]} ({shown(next(c for c in grid.rows[r] if c != ''))})" for r in passed[:3])
-        reader.notes.append(f"{len(passed)} line(s) of {grid.path.name} are not data and are passed over: {lines}.")
+        reader.notes.append(
+            f"In {grid.path.name}, {counted(len(passed), 'line is', 'lines are')} not data and so passed over: {lines}."
+        )
     return rows
 
 
@@ -147,7 +149,7 @@ def _window(stamps: Any, clock: Clock, since: Any, until: Any, origin: Any, note
     if (kept < zero).all():
         raise InputError("data.origin", f"every row lies before it; the last is at {clock.written(kept.max())}.")
     if early := int((kept < zero).sum()):
-        notes.append(f"{early} row(s) before the origin are left out.")
+        notes.append(f"{counted(early, 'row is', 'rows are')} before the origin and so left out.")
     return kept[kept >= zero].sort_values(kind="stable"), zero
 
 
@@ -164,5 +166,6 @@ def _repeats(reader: Columns, stamps: Any, clock: Clock, add_rows: bool) -> list
             raise InputError("data.time", f"{grid.path.name}: {both} are both for {clock.written(stamp)}.{hint}")
         seen.add(cells)
     if again:
-        reader.notes.append(f"{len(again)} row(s) repeat another and count once, as {grid.position(again[0])} does.")
+        rows = counted(len(again), "row repeats another and counts", "rows repeat another and count")
+        reader.notes.append(f"{rows} once, as {grid.position(again[0])} does.")
     return again

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, choice, shown
+from ..errors import InputError, choice, counted, shown
 from .delimited import UnreadableLine, delimiter_of, rows_of
 from .ledger import note_warning
 from .numerals import readings
@@ -141,8 +141,8 @@ def _from_text(key: str, path: Path, content: bytes) -> tuple[str, dict[int, lis
         rows, strays = rows_of(text, delimiter)
     except UnreadableLine as error:
         raise InputError(key, f"{path.name}, line {error.args[0]}: {error.args[1]}") from None
-    note = f"{len(strays)} quote(s) in {path.name} are never closed and are passed over, the first on line"
-    return delimiter, rows, [f"{note} {line}." for line in strays[:1]]
+    note = f"In {path.name}, {counted(len(strays), 'quote is', 'quotes are')} never closed and so passed over,"
+    return delimiter, rows, [f"{note} the first on line {line}." for line in strays[:1]]
 
 
 def _from_workbook(

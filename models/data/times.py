@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import choice, count, shown
+from ..errors import choice, count, counted, shown
 from .columns import Columns, heading
 from .dates import EPOCH, ORDERS, is_serial, month_end, month_of, read_code, read_date, read_day, read_week
 from .weeks import Weeks
@@ -375,7 +375,7 @@ def _unswapped(
     if _is_monotone([m.toordinal() for m in moments.values()]) and 2 * mended > as_it_is:
         row = next(row for row in rows if table.cell(row, name) == cell)
         raise table.fault(name, row, f"the column {cause} ({example}?); write all its dates in one way.")
-    table.notes.append(f"'{name}' {cause} ({example}); {len(swapped)} date(s) are swapped back.")
+    table.notes.append(f"'{name}' {cause} ({example}); {counted(len(swapped), 'date is', 'dates are')} swapped back.")
     return swapped
 
 

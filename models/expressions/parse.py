@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Callable
 
-from ..errors import InputError, number, shown, unknown
+from ..errors import InputError, counted, number, shown, unknown
 from .atoms import ATOMS, Over
 from .nodes import COMPARISONS, Call, Name, Node, Number, Product, Sum
 
@@ -142,7 +142,8 @@ class _Parser:
             arguments.append(self.inner())
         wanted = ATOMS[name].arity
         if len(arguments) != (wanted or max(len(arguments), 2)):
-            raise InputError(self.key, f"{name} takes {wanted or 'two or more'} argument(s), not {len(arguments)}.")
+            takes = counted(wanted, "argument") if wanted else "two or more arguments"
+            raise InputError(self.key, f"{name} takes {takes}, not {len(arguments)}.")
         return self.closed(Call(name, tuple(arguments)))
 
     def closed(self, tree: Node) -> Node:

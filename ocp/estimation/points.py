@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...models.compiled import Array
-from ...models.errors import InputError
+from ...models.errors import InputError, counted
 from .problem import Observation, Problem
 
 # Added to the mean of a count, so that a model which predicts none has a finite loss.
@@ -38,7 +38,7 @@ class Points:
             early = wanted[name] & (start < -1e-9 * times[-1])
             if early.any():
                 self.notes.append(
-                    f"{early.sum()} value(s) of {name} are left out, as their reporting period begins before time 0."
+                    f"{counted(early.sum(), 'value')} of {name} left out: the reporting period begins before time 0."
                 )
             if seen.kind != "level" and not seen.period and (np.diff(times) > 1.25 * problem.spacing).any():
                 self.notes.append(

@@ -83,7 +83,8 @@ def solve_linear(matrix: Any, right: Array) -> Array:
     try:
         answer = np.linalg.solve(matrix, right[..., None])
     except np.linalg.LinAlgError:
-        singular = np.asarray(np.linalg.slogdet(matrix)[0] == 0)
+        with np.errstate(divide="ignore"):
+            singular = np.asarray(np.linalg.slogdet(matrix)[0] == 0)
         answer = np.linalg.solve(np.where(singular[..., None, None], np.eye(right.shape[-1]), matrix), right[..., None])
         answer[singular] = np.linalg.pinv(matrix[singular]) @ right[singular][..., None]
     return np.where(usable[..., None], answer[..., 0], np.nan)

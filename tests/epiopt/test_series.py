@@ -75,7 +75,7 @@ def test_the_user_settles_what_is_ambiguous(read):
 def test_nothing_is_left_out_silently(read):
     frame = read("date,cases\n1,5\n2,6\nprovisional:\n3,7\n3,7\nTotal,18\n", origin=2)
     assert frame["cases"].to_dict() == {0: 6, 1: 7}
-    for words in ("'provisional:'", "'Total'", "before the origin", "repeat another"):
+    for words in ("'provisional:'", "'Total'", "before the origin", "repeats another"):
         assert words in " ".join(frame.attrs["warnings"])
 
 

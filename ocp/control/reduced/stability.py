@@ -42,7 +42,8 @@ def fastest_rate(program: Shooting, run: Run, step: int) -> float:
 
 def is_unstable(program: Shooting, run: Run) -> bool:
     """Whether a step is too long for the fastest mode, where the costates grow."""
-    backwards = np.log(np.abs(program.slopes(run, 1.0, program.weights).costates[-2::-1]).max(axis=1))
+    with np.errstate(divide="ignore"):
+        backwards = np.log(np.abs(program.slopes(run, 1.0, program.weights).costates[-2::-1]).max(axis=1))
     if not len(known := np.flatnonzero(np.isfinite(backwards))):
         return False
     heights = np.maximum.accumulate(backwards[known])

@@ -65,6 +65,8 @@ def alarm(seconds: float | None) -> Iterator[None]:
         finally:
             signal.setitimer(signal.ITIMER_REAL, 0)
     finally:
+        # The ring may have come just outside the inner block. A timer left running would end the process.
+        signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, previous)
         if rung:
             raise OutOfTime from None

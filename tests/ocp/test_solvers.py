@@ -1,5 +1,6 @@
 import signal
 import threading
+import time
 from math import inf
 
 import casadi as ca
@@ -13,6 +14,7 @@ from epiopt.ocp.nlp.newton import newton
 from epiopt.ocp.nlp.program import Program
 from epiopt.ocp.solvers import catalogue, through_scipy
 from epiopt.ocp.solvers.contract import Answer
+from epiopt.ocp.solvers.interrupts import OutOfTime, alarm
 
 each_solver = pytest.mark.parametrize("name", catalogue.BACKENDS)
 GENERAL = [name for name in catalogue.BACKENDS if name != "scip"]
@@ -168,3 +170,11 @@ def test_a_solver_that_only_stalls_does_not_call_a_feasible_problem_infeasible(m
     monkeypatch.setattr(through_scipy, "build", stalls)
     problem = ocp.Problem(models.Model({"x": "u"}, initial={"x": 0}), {"u": (0, most)}, 1, 4, "u^2", final=["x == 0.5"])
     assert ocp.solve(problem, ocp.Method(solver="scipy"), strict=False).status == status
+
+
+def test_an_alarm_that_rings_at_once_leaves_no_timer_running():
+    for seconds in np.geomspace(1e-6, 1e-4, 300):
+        with pytest.raises(OutOfTime), alarm(seconds):
+            time.sleep(1)
+        left = signal.setitimer(signal.ITIMER_REAL, 0)
+        assert left == (0, 0)

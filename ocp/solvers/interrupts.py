@@ -64,6 +64,9 @@ def alarm(seconds: float | None) -> Iterator[None]:
             yield
         finally:
             signal.setitimer(signal.ITIMER_REAL, 0)
+    except GeneratorExit:  # It rang before the caller's block began, and has been heard there.
+        rung.clear()
+        raise
     finally:
         # The ring may have come just outside the inner block. A timer left running would end the process.
         signal.setitimer(signal.ITIMER_REAL, 0)

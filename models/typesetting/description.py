@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import re
 from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -114,13 +115,18 @@ def html_table(header: list[str], rows: list[list[str]], named: bool = True) -> 
     kept = [k for k in range(1, len(header)) if any(row[k] for row in rows)]
 
     def line(tag: str, first: str, row: list[str]) -> str:
-        cells = [first, *(html.escape(row[k]) for k in kept)]
+        cells = [first, *(_unbroken(html.escape(row[k])) for k in kept)]
         return "".join(f'<{tag} style="text-align:left">{text}</{tag}>' for text in cells)
 
     lines = [line("th", header[0], header)]
     lines += [line("td", mathml(row[:1]) if named else html.escape(row[0]), row) for row in rows]
     look = f' class="noted" style="--columns:{len(kept)}"' * (named and len(header) - 1 in kept)
     return f"<table{look}>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>" if rows else ""
+
+
+def _unbroken(text: str) -> str:
+    """A browser would break a line at the minus of an exponent."""
+    return re.sub(r"[\d.]+e-\d+", r'<span style="white-space:nowrap">\g<0></span>', text)
 
 
 def _groups_html(rows: list[list[str]]) -> str:

@@ -51,11 +51,11 @@ class _Stretching:
 
 def with_switches_moved(method: Method, iterate: Iterate) -> Iterate:
     """The same optimum with its jumps at their best times; the iterate itself if that gains nothing."""
-    from scipy.optimize import minimize
-
     mesh, (pinned, moving) = iterate.plan.policy.mesh, _anchors(iterate)
     if not 0 < moving.sum() <= _MOST:
         return iterate
+    from scipy.optimize import minimize  # It takes longer to import than many a solve, so not before it is needed.
+
     stretching, best = _Stretching(mesh, pinned, moving), iterate
 
     def cost(logs: Array) -> tuple[float, Array]:
